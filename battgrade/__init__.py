@@ -1,0 +1,1 @@
+"""Grade retired battery modules for a second life."""

@@ -1,0 +1,1 @@
+"""Measuring: protocols as data, the step runner, interlocks, excitation and drivers."""

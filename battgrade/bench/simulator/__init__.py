@@ -1,0 +1,1 @@
+"""A simulated lot on a simulated instrument, with a virtual clock."""

@@ -1,0 +1,1 @@
+"""Time series: steps, capacity, pulses, rests and the curve model."""

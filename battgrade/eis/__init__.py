@@ -1,0 +1,1 @@
+"""Impedance: circuits, fitting, validity and relaxation times."""

@@ -1,0 +1,1 @@
+"""Estimates of SOC, SOH and remaining life."""

@@ -1,0 +1,1 @@
+"""Grade rules and pack matching."""

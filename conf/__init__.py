@@ -1,0 +1,1 @@
+"""The packaged configs: circuits, instruments, estimators, module types, protocols and grade tables."""

@@ -1,0 +1,23 @@
+# A module gets the best grade whose every limit it meets, or else `reject`.
+# The SOH limits are the usual ones. The others are starting points: set them to what your buyers ask for.
+grades:
+  A:
+    min_soh_pct: 80
+    max_resistance_ratio: 2.5
+    max_imbalance_mv: 80
+    max_self_discharge_mv_per_day: 2
+    appearance: [ok, good, clean]
+  B:
+    min_soh_pct: 70
+    max_resistance_ratio: 3.0
+    max_imbalance_mv: 120
+    max_self_discharge_mv_per_day: 3
+    appearance: [ok, good, clean, scratched, dirty, worn]
+  C:
+    min_soh_pct: 60
+    max_resistance_ratio: 4.0
+    max_imbalance_mv: 200
+    max_self_discharge_mv_per_day: 5
+    appearance: [ok, good, clean, scratched, dirty, worn, dented]
+rejected_appearance: [damaged, swollen, bulging, leaking, leak, cracked, punctured, burnt, corroded, bad, fail]
+min_insulation_mohm: 1

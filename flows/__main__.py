@@ -1,0 +1,8 @@
+"""`python -m battgrade.flows`, for where the `battgrade` script is not on the path."""
+
+import sys
+
+from battgrade.flows.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,155 @@
+"""The `battgrade` command: picks the command, composes its config and turns errors into exit statuses."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import io
+import itertools
+import sys
+from collections.abc import Sequence
+from datetime import datetime
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import yaml
+
+from battgrade.errors import BattgradeError, ConfigError, InputError
+from battgrade.flows import usage
+from battgrade.flows.compose import Composer
+from battgrade.flows.output import say, warn
+from battgrade.store.files import write_json
+from battgrade.store.run import is_run
+
+SWEEP_FILE = "sweep.json"
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _dispatch(_parser().parse_intermixed_args(argv))
+    except BattgradeError as error:
+        return _report(error)
+    except KeyboardInterrupt:
+        warn("battgrade: interrupted.")
+        return INTERRUPTED
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        raise ConfigError(f"{message}. `battgrade --help` lists the flags.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="battgrade", add_help=False, allow_abbrev=False)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("-h", "--help", action="store_true")
+    parser.add_argument("--version", action="store_true")
+    parser.add_argument("-m", "--multirun", action="store_true")
+    parser.add_argument("-cd", "--config-dir", type=Path)
+    parser.add_argument("-cn", "--config-name")
+    parser.add_argument("-c", "--cfg", choices=["job"])
+    return parser
+
+
+def _dispatch(args: argparse.Namespace) -> int:
+    if args.version:
+        say(f"battgrade {version('battgrade')}")
+        return 0
+    name, words = _command(args.words)
+    if args.help and name is None:
+        say(usage.overview())
+        return 0
+    name = name or "grade"
+    command = import_module(f"battgrade.flows.commands.{name}")
+    composer = Composer(command.Config, args.config_name or name, args.config_dir)
+    if args.help:
+        say(usage.command_help(name, composer))
+        return 0
+    if args.multirun:
+        return _sweep(name, command, composer, words)
+    config = command.Config.parse(_with_out(composer.compose(words), name, command))
+    if args.cfg:
+        say(yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True))
+        return 0
+    return _run(command, config)
+
+
+def _command(words: list[str]) -> tuple[str | None, list[str]]:
+    if not words or "=" in words[0] or words[0].startswith("~"):
+        return None, words
+    if words[0] not in usage.COMMANDS:
+        close = difflib.get_close_matches(words[0], usage.COMMANDS, n=1)
+        hint = f"Did you mean {close[0]}?" if close else "`battgrade --help` lists them."
+        raise ConfigError(f"'{words[0]}' is not a command. {hint}")
+    return words[0], words[1:]
+
+
+def _with_out(values: dict[str, Any], name: str, command: ModuleType) -> dict[str, Any]:
+    if "out" not in command.Config.model_fields or values.get("out"):
+        return values
+    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{name}"
+    folders = (Path("outputs", stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
+    return values | {"out": next(folder for folder in folders if not folder.exists())}
+
+
+def _run(command: ModuleType, config: Any) -> int:
+    try:
+        status: int = command.run(config)
+    except OSError as error:
+        raise BattgradeError(f"{error.filename or 'A file'}: {error.strerror or error}.") from error
+    if (out := getattr(config, "out", None)) is not None and is_run(out):
+        say(f"Results: {out}")
+    return status
+
+
+def _report(error: BattgradeError) -> int:
+    warn(f"battgrade: {error}")
+    return 2 if isinstance(error, ConfigError | InputError) else 1
+
+
+def _sweep(name: str, command: ModuleType, composer: Composer, words: list[str]) -> int:
+    """Run each variant into `out/0`, `out/1` and so on. One that fails does not end the sweep."""
+    if "out" not in command.Config.model_fields:
+        raise ConfigError(f"`{name}` has nothing to sweep. Leave out -m.")
+    variants = composer.expand(words)
+    shared = set(variants[0]).intersection(*variants)
+    root = Path(_with_out(composer.compose([w for w in variants[0] if w in shared]), name, command)["out"])
+    configs: list[Any] = []
+    for index, variant in enumerate(variants):
+        try:
+            configs.append(command.Config.parse(composer.compose(variant) | {"out": root / str(index)}))
+        except BattgradeError as error:
+            configs.append(error)
+    if all(isinstance(config, BattgradeError) for config in configs):
+        raise configs[0]
+    outcomes: list[dict[str, Any]] = []
+    for index, (variant, config) in enumerate(zip(variants, configs, strict=True)):
+        own = [word for word in variant if word not in shared]
+        say(f"Variant {index + 1} of {len(variants)}: {' '.join(own)}")
+        outcomes.append({"folder": str(index), "overrides": own} | _variant(command, config))
+        write_json(root / SWEEP_FILE, {"format_version": 1, "command": name, "variants": outcomes})
+        if outcomes[-1]["status"] == INTERRUPTED:
+            return INTERRUPTED
+    statuses = [outcome["status"] for outcome in outcomes]
+    say(f"Sweep: {statuses.count(0)} of {len(statuses)} variants went through. Results: {root}")
+    return 2 if set(statuses) == {2} else int(any(statuses))
+
+
+def _variant(command: ModuleType, config: Any) -> dict[str, Any]:
+    try:
+        if isinstance(config, BattgradeError):
+            raise config
+        return {"status": _run(command, config), "error": None}
+    except BattgradeError as error:
+        return {"status": _report(error), "error": str(error)}
+    except Exception as error:
+        failure = BattgradeError(f"unexpected {type(error).__name__}: {error}")
+        return {"status": _report(failure), "error": str(failure)}

@@ -1,0 +1,1 @@
+"""Prefect tasks: a library call each, with its retry rule."""

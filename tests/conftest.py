@@ -1,0 +1,79 @@
+"""Fixtures that all tests share."""
+
+import os
+import shutil
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+import pytest
+from hypothesis import HealthCheck, settings
+
+from battgrade.flows.cli import main
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real measurements, which is not part of the repository."""
+    if not DATA.is_dir():
+        pytest.skip("the real measurements in ../shared/data are absent")
+    return DATA
+
+
+@dataclass
+class Result:
+    status: int
+    stdout: str
+    stderr: str
+    out: Path
+
+    def table(self, name):
+        return pl.read_parquet((self.out / f"{name}.parquet").read_bytes())
+
+
+@pytest.fixture
+def cli(tmp_path, capsys):
+    """Run a command line in this process, into a fresh output folder unless `out` is given."""
+    folders = (tmp_path / f"out-{count}" for count in range(1000))
+
+    def run(*words, out=None):
+        out = out or next(folders)
+        status = main([*map(str, words), f"out={out}"])
+        printed = capsys.readouterr()
+        return Result(status, printed.out, printed.err, out)
+
+    return run
+
+
+@pytest.fixture
+def open_page():
+    """Open a file in Chromium. Fails on a console error or a network request."""
+    chromium = (
+        os.environ.get("BATTGRADE_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
+    if chromium is None:
+        pytest.skip("Chromium is not on the path")
+    from playwright.sync_api import sync_playwright
+
+    @contextmanager
+    def opened(path):
+        with sync_playwright() as playwright:
+            browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+            page, problems = browser.new_page(viewport={"width": 1400, "height": 900}), []
+            page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+            page.on("pageerror", lambda error: problems.append(str(error)))
+            page.on("request", lambda sent: sent.url.startswith("http") and problems.append(sent.url))
+            page.goto(path.resolve().as_uri())
+            yield page
+            browser.close()
+        assert not problems
+
+    return opened
