@@ -1,0 +1,137 @@
+"""Reference sets: short tests with their labels, as `measurements.csv` and `spectra.csv`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from battgrade.errors import ConfigError, InputError
+from battgrade.readers.settings import ReadSettings
+from battgrade.records import ModuleType, Spectrum
+from battgrade.store.files import read_versioned, write_json
+from battgrade.store.run import is_run
+from battgrade.store.tables import write_table
+
+FORMAT_VERSION = 1
+REFERENCE_FILE = "reference.json"
+RUN_SUBFOLDER = "reference"
+IDS = ("measurement_id", "module_id")
+LABELS = ("soh_pct", "soc_pct")
+CONDITIONS = ("ocv_v", "temperature_c")
+FEATURE_PREFIX = "x_"
+
+# CSV comes first: it is the copy that people edit.
+_SUFFIXES = (".csv", ".parquet", ".xlsx", ".tsv", ".txt")
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceSet:
+    """Short tests, one row each. Only `measurement_id` and `module_id` are always there."""
+
+    measurements: pl.DataFrame
+    spectra: dict[str, Spectrum] = field(default_factory=dict)
+    """By `measurement_id`."""
+    module: ModuleType | None = None
+    protocol: dict[str, Any] | None = None
+    """The short test's settings."""
+    files: tuple[Path, ...] = ()
+    """What it was read from."""
+    notes: tuple[str, ...] = ()
+    """What was assumed or passed over in reading."""
+
+    def where(self, rows: pl.Expr | pl.Series) -> ReferenceSet:
+        """The same set with only these rows."""
+        return replace(self, measurements=self.measurements.filter(rows))
+
+
+def write_reference(folder: Path, reference: ReferenceSet) -> None:
+    """Write a set so that `read_reference` gives it back."""
+    write_table(folder, "measurements", reference.measurements)
+    sweeps = [
+        Spectrum(spectrum.frequency_hz, spectrum.z_ohm)
+        .to_frame()
+        .select(pl.lit(name, pl.String).alias("measurement_id"), pl.all())
+        for name, spectrum in reference.spectra.items()
+    ]
+    if sweeps:
+        write_table(folder, "spectra", pl.concat(sweeps))
+    else:
+        for suffix in (".csv", ".parquet"):
+            (folder / f"spectra{suffix}").unlink(missing_ok=True)
+    module = reference.module and reference.module.model_dump(mode="json", exclude_none=True)
+    about = {"format_version": FORMAT_VERSION, "module": module, "protocol": reference.protocol}
+    write_json(folder / REFERENCE_FILE, about)
+
+
+def read_reference(folder: Path, settings: ReadSettings | None = None) -> ReferenceSet:
+    """A reference set, from its folder, its measurements table, or the `grade` run that wrote it."""
+    from battgrade.readers.tables import read_table
+
+    path = _measurements_file(folder)
+    numbers = (*LABELS, *CONDITIONS, f"{FEATURE_PREFIX}*")
+    table = read_table(path, text=IDS, numbers=numbers, required=IDS, settings=settings)
+    _check_ids(path, table)
+    sweeps, about = _table_in(path.parent, "spectra"), path.parent / REFERENCE_FILE
+    spectra, notes = _spectra(sweeps, set(table["measurement_id"]), settings) if sweeps else ({}, ())
+    module, protocol = _about(about) if about.is_file() else (None, None)
+    files = tuple(file for file in (path, sweeps, about) if file and file.is_file())
+    return ReferenceSet(table, spectra, module, protocol, files, notes)
+
+
+def _measurements_file(path: Path) -> Path:
+    if path.is_file():
+        return path
+    if not path.is_dir():
+        raise InputError(f"{path}: there is no such folder.")
+    if found := _table_in(path, "measurements") or _table_in(path / RUN_SUBFOLDER, "measurements"):
+        return found
+    if is_run(path):
+        raise InputError(f"{path}: this run holds no short tests. Give a reference set or a `grade` run.")
+    raise InputError(f"{path}: has no measurements.csv. Give a reference set's folder or a `grade` run.")
+
+
+def _table_in(folder: Path, stem: str) -> Path | None:
+    files = (
+        {file.name.lower(): file for file in folder.iterdir() if file.is_file()} if folder.is_dir() else {}
+    )
+    return next((files[stem + suffix] for suffix in _SUFFIXES if stem + suffix in files), None)
+
+
+def _check_ids(path: Path, table: pl.DataFrame) -> None:
+    if table.is_empty():
+        raise InputError(f"{path}: has no rows.")
+    for name in IDS:
+        if len(empty := (table[name].fill_null("") == "").arg_true()):
+            raise InputError(f"{path}: {name} is empty in data row {empty[0] + 1}. Every row needs one.")
+    if len(repeated := table["measurement_id"].filter(table["measurement_id"].is_duplicated())):
+        raise InputError(f"{path}: measurement_id '{repeated[0]}' is in several rows. Give each its own.")
+
+
+def _spectra(
+    path: Path, ids: set[str], settings: ReadSettings | None
+) -> tuple[dict[str, Spectrum], tuple[str, ...]]:
+    from battgrade.readers.spectra import read_spectra
+
+    found = read_spectra(path, settings)
+    if not found.spectra:
+        why = next(iter([*found.failed.values(), *found.skipped.values()]), "it holds no spectrum.")
+        raise InputError(why if path.name in why else f"{path}: {why}")
+    strays = [name for name in found.spectra if name not in ids]
+    if len(strays) == len(found.spectra):
+        raise InputError(f"{path}: none of its ids, such as '{strays[0]}', is in the measurements table.")
+    notes = [*found.notes, *found.failed.values()]
+    if strays:
+        notes.append(f"{path.name}: {len(strays)} spectra have no measurement row, such as '{strays[0]}'.")
+    return {name: spectrum for name, spectrum in found.spectra.items() if name in ids}, tuple(notes)
+
+
+def _about(path: Path) -> tuple[ModuleType | None, dict[str, Any] | None]:
+    stored = read_versioned(path, FORMAT_VERSION)
+    try:
+        module = ModuleType.parse(stored["module"], "module.") if stored.get("module") else None
+    except ConfigError as error:
+        raise InputError(f"{path}: damaged. {error}") from None
+    return module, stored.get("protocol")
