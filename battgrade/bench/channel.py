@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from battgrade.records import Floats, Trace
+from battgrade.records import Floats, Spectrum, Trace
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Abilities:
     """The 90 % bound on the current reading's gain, which bounds a measured capacity."""
     noisy: bool = True
     """Whether sound readings always flicker, so that equal ones mean a stuck input."""
+    correction: Spectrum | None = None
+    """Complex factors from `battgrade check`, by which a sweep multiplies each impedance."""
 
 
 @dataclass(frozen=True)
