@@ -1,0 +1,172 @@
+"""Drawing a lot of retired modules. Each depends on the seed and its own place in the lot, and on nothing else."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from battgrade.bench.simulator.battery import TAU_S, Battery, Physics
+from battgrade.records import Floats, ModuleType
+from battgrade.settings import Settings
+from battgrade.store.modules import Entry
+
+Defect = Literal["weak_cell", "high_resistance", "leak", "deep_discharge"]
+
+_SOC = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1.0)
+_LAYERED_OXIDE_V = (3.0, 3.25, 3.39, 3.47, 3.56, 3.625, 3.675, 3.735, 3.82, 3.905, 3.99, 4.085, 4.16, 4.2)
+_PHOSPHATE_V = (2.0, 2.75, 3.06, 3.2, 3.25, 3.28, 3.29, 3.295, 3.3, 3.32, 3.332, 3.34, 3.38, 3.6)
+
+# Per cell at 80 % SOH, times its rating. They add up to the 4S1P 32 Ah module of Lee et al. (2020).
+_OHMIC_OHM_AH, _FILM_OHM_AH, _TRANSFER_OHM_AH = 0.052, 0.009, 0.044
+_DAYS_IN_STORE = 5.0
+
+
+class LotSettings(Settings):
+    """What a simulated lot is like."""
+
+    soh_pct: tuple[float, float] = (55, 95)
+    """Simulated SOH is uniform in this range."""
+    arrival_soc_pct: tuple[float, float] = (20, 50)
+    """Simulated modules arrive with a SOC uniform in this range."""
+    defect_share: float = Field(default=0.1, ge=0, le=1)
+    """The share of simulated modules that have a defect."""
+    defects: list[Defect] = Field(
+        default=["weak_cell", "high_resistance", "leak", "deep_discharge"], min_length=1
+    )
+    """The defects to draw from."""
+    looseness_pct: float = Field(default=2.5, ge=0)
+    """Standard deviation, in SOH points, between capacity and the ageing that impedance shows."""
+    ambient_c: float = Field(default=25, ge=-20, le=60)
+    """The simulated room's temperature."""
+
+    @model_validator(mode="after")
+    def _ranges(self) -> Self:
+        if not 20 <= self.soh_pct[0] <= self.soh_pct[1] <= 110:
+            raise ValueError("soh_pct must be [low,high] within 20 to 110.")
+        if not 0 <= self.arrival_soc_pct[0] <= self.arrival_soc_pct[1] <= 100:
+            raise ValueError("arrival_soc_pct must be [low,high] within 0 to 100.")
+        return self
+
+
+@dataclass(frozen=True)
+class SimulatedModule:
+    battery: Battery
+    entry: Entry
+    """What the goods-in desk wrote down."""
+    defect: Defect | None
+
+
+def module_ids(size: int) -> list[str]:
+    return [f"M{number:03d}" for number in range(1, size + 1)]
+
+
+def make_module(module: ModuleType, lot: LotSettings, seed: int, index: int) -> SimulatedModule:
+    """The lot's module number `index`, as it arrives."""
+    rng = np.random.default_rng([seed, index])
+    soh, arrival = rng.uniform(*lot.soh_pct) / 100, rng.uniform(*lot.arrival_soc_pct) / 100
+    has_defect, kind = rng.random() < lot.defect_share, lot.defects[int(rng.random() * len(lot.defects))]
+    defect = kind if has_defect else None
+    battery = _battery(module, lot, rng, soh, arrival, defect)
+    return SimulatedModule(battery, _entry(battery, rng), defect)
+
+
+def make_battery(module: ModuleType, soh_pct: float = 80, soc_pct: float = 35, seed: int = 0) -> Battery:
+    """One sound module with about this SOH and SOC."""
+    lot = LotSettings(soh_pct=(soh_pct, soh_pct), arrival_soc_pct=(soc_pct, soc_pct), defect_share=0)
+    return make_module(module, lot, seed, 0).battery
+
+
+def _battery(
+    module: ModuleType,
+    lot: LotSettings,
+    rng: np.random.Generator,
+    soh: float,
+    arrival: float,
+    defect: str | None,
+) -> Battery:
+    cells, rated = module.series, module.rated_ah
+    odd_one = np.arange(cells) == rng.integers(cells)
+    surplus = np.abs(rng.normal(0, 0.012, cells)) + (rng.uniform(0.1, 0.2) if defect == "weak_cell" else 0)
+    cell_soh = soh + surplus * ~odd_one
+    # The test finds about 1 % less than a cell holds, because of imbalance and the currents at both ends.
+    capacity_ah = 1.01 * rated * cell_soh
+    wear = 0.8 - cell_soh - rng.normal(0, lot.looseness_pct / 100)
+    scale = (rng.uniform(2.2, 3.4) if defect == "high_resistance" else 1.0) / rated
+    leak_share_a_day = 2e-4 + (odd_one * rng.uniform(0.015, 0.03) if defect == "leak" else np.zeros(cells))
+
+    def scatter(share: float) -> Floats:
+        return np.exp(rng.normal(0, share) + rng.normal(0, 0.01, cells))
+
+    film = _FILM_OHM_AH * np.exp(2.6 * wear) * scatter(0.05)
+    transfer = _TRANSFER_OHM_AH * np.exp(2.0 * wear) * scatter(0.025)
+    kinetic = np.outer(film, _arc(2.5e-3, 0.8)) + np.outer(transfer, _arc(0.06 * np.exp(wear.mean()), 0.85))
+    physics = Physics(
+        capacity_ah,
+        *_ocv_curve(module),
+        ohmic_ohm=scale * _OHMIC_OHM_AH * np.exp(1.1 * wear) * scatter(0.02),
+        kinetic_ohm=scale * kinetic,
+        lag_h=_diffusion() * 0.04 * soh / 0.8 * np.exp(1.3 * wear.mean() + rng.normal(0, 0.08)),
+        inductance_h=1.1e-7 * cells * rng.uniform(0.9, 1.1),
+        leak_a=leak_share_a_day * capacity_ah / 24,
+        ambient_c=lot.ambient_c + rng.normal(0, 0.5),
+        cooling_k_per_w=55 / (rated * cells),
+    )
+    # Cells were last balanced at the top, so each lacks about the same charge.
+    soc = 1 - (1 - arrival) * capacity_ah.min() / capacity_ah + rng.normal(0, 0.002, cells)
+    soc -= (leak_share_a_day - leak_share_a_day.min()) * _DAYS_IN_STORE
+    if defect == "deep_discharge":
+        soc = np.where(odd_one, rng.uniform(-0.035, -0.022), rng.uniform(-0.01, 0.02, cells))
+    return Battery(physics, np.minimum(soc, 1.0))
+
+
+def _entry(battery: Battery, rng: np.random.Generator) -> Entry:
+    physics = battery.physics
+    earlier_soc = battery.soc + physics.leak_a * 24 * _DAYS_IN_STORE / physics.capacity_ah
+    earlier_v = np.interp(earlier_soc, physics.ocv_soc, physics.ocv_v).sum() + rng.normal(0, 3e-4)
+    return Entry(
+        appearance="ok",
+        insulation_mohm=round(rng.uniform(200, 2000)),
+        earlier_ocv_v=round(float(earlier_v), 4),
+        rest_days=_DAYS_IN_STORE,
+    )
+
+
+def _arc(tau_s: float, exponent: float) -> Floats:
+    """A depressed arc's share at each of TAU_S (the Cole-Cole distribution)."""
+    weights = 1 / (np.cosh(exponent * np.log(TAU_S / tau_s)) + np.cos(exponent * np.pi))
+    return weights / weights.sum()
+
+
+def _diffusion() -> Floats:
+    """Weights that rise with the root of tau make a Warburg tail, up to the particles' own time."""
+    weights = np.sqrt(TAU_S) * np.exp(-TAU_S / 500)
+    return weights / weights.sum()
+
+
+def _ocv_curve(module: ModuleType) -> tuple[Floats, Floats]:
+    own = tuple((soc / 100, volts) for soc, volts in module.ocv) if module.ocv else None
+    return _smooth_curve(module.cell_v_min, module.cell_v_max, own)
+
+
+@cache
+def _smooth_curve(
+    v_min: float, v_max: float, own: tuple[tuple[float, float], ...] | None
+) -> tuple[Floats, Floats]:
+    """The type's own curve or a typical one between its limits, with overcharge and deep discharge beyond."""
+    from scipy.interpolate import PchipInterpolator
+
+    if own:
+        points = [(soc, volts) for soc, volts in own if 0 < soc < 1 and v_min < volts < v_max]
+    else:
+        typical = np.array(_PHOSPHATE_V if 3.4 < v_max < 3.8 else _LAYERED_OXIDE_V)
+        volts = typical * v_max / typical[-1]
+        if v_min >= volts[1] - 0.05:
+            volts = np.interp(volts, volts[[0, -1]], [v_min, v_max])
+        points = list(zip(_SOC[1:-1], volts[1:-1], strict=True))
+    knots = [(-0.06, 0.0), (-0.02, 0.78 * v_min), (0.0, v_min), *points, (1.0, v_max), (1.2, 1.2 * v_max)]
+    soc = np.linspace(-0.06, 1.2, 2521)
+    return soc, PchipInterpolator(*np.transpose(knots))(soc)
