@@ -1,0 +1,186 @@
+"""Discharges: their capacity and energy, and whether each ran from full to the cut-off."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from battgrade.cycling.fullness import Fullness, fullness_before
+from battgrade.cycling.limits import Limits
+from battgrade.cycling.steps import Step, find_steps, row_charges_ah
+from battgrade.records import Floats, ModuleType, Trace
+
+_SHORTEST_S = 60.0  # Anything shorter is a pulse, unless a modest load emptied a full battery in that time.
+_MODEST_C = 1.5
+_PAUSE_S = 5.0  # A cycler may pause this long to change its range.
+_AT_CUT_OFF_V = 0.012  # Per cell.
+_NEGLIGIBLE = 0.002  # Of the rating: what may be left above the cut-off.
+
+
+@dataclass(frozen=True)
+class Discharge:
+    """One discharge, with any slower tail. Capacity and energy are positive, and currents negative."""
+
+    rows: slice
+    start_s: float
+    end_s: float
+    capacity_ah: float
+    energy_wh: float
+    why_incomplete: str | None
+    current_a: float
+    """The current at which most of the charge was drawn."""
+    end_current_a: float
+    end_v: float
+    temperature_c: float | None
+    """The mean over the charge drawn."""
+    weakest_cell: int | None
+    """The lowest cell at the end, counted from 1."""
+    imbalance_v: float | None
+    """Highest cell less lowest, at the end."""
+    rest_imbalance_v: float | None
+    """The same in the rest before the discharge."""
+    uncertainty_ah: float
+    """The most that the unseen instants of switching on and off can change the capacity."""
+    short_of_full_ah: float | None
+    """For a discharge from full: what a charge without a hold, or a pulse since, is known to have left out."""
+
+    @property
+    def complete(self) -> bool:
+        return self.why_incomplete is None
+
+
+def find_discharges(trace: Trace, module: ModuleType, steps: Sequence[Step] | None = None) -> list[Discharge]:
+    """Every discharge longer than a pulse. Only a `complete` one is a capacity."""
+    steps = find_steps(trace, module) if steps is None else steps
+    limits = Limits.of(trace, module)
+    fullness = fullness_before(steps, limits)
+    discharges = []
+    for first, last in _runs(steps):
+        brief = steps[last].end_s - steps[first].start_s <= _SHORTEST_S
+        if brief and fullness[first].why_not:
+            continue
+        discharge = _measure(steps, first, last, limits, fullness[first])
+        if not brief or (discharge.complete and -discharge.current_a <= _MODEST_C * module.rated_ah):
+            discharges.append(discharge)
+    return discharges
+
+
+def _runs(steps: Sequence[Step]) -> Iterator[tuple[int, int]]:
+    """The first and last step of each discharge."""
+    first = None
+    for index, step in enumerate(steps):
+        if step.kind != "discharge":
+            continue
+        first = index if first is None else first
+        if not _resumes(steps[index + 1 : index + 3]):
+            yield first, index
+            first = None
+
+
+def _resumes(following: Sequence[Step]) -> bool:
+    if [(step.kind, step.after_gap) for step in following] != [("rest", False), ("discharge", False)]:
+        return False
+    pause = following[0]
+    one_row = pause.rows.stop - pause.rows.start == 1
+    return pause.duration_s <= (2 * _PAUSE_S if one_row else _PAUSE_S)
+
+
+def _measure(steps: Sequence[Step], first: int, last: int, limits: Limits, fullness: Fullness) -> Discharge:
+    trace, rows = limits.trace, slice(steps[first].rows.start, steps[last].rows.stop)
+    current, voltage = trace.current_a[rows], trace.voltage_v[rows]
+    drawn = -row_charges_ah(trace.time_s[rows], current, steps[first].start_s)
+    main_a = main_current_a(current, drawn)
+    following = steps[last + 1] if last + 1 < len(steps) else None
+    unseen_ah = _unseen_ah(trace, rows, following)
+    why_not_empty = _why_not_empty(rows, drawn, main_a, unseen_ah, following, limits)
+    causes = [fullness.why_not and f"it did not start from full: {fullness.why_not}", why_not_empty]
+    rested = first > 0 and steps[first - 1].kind == "rest" and not steps[first].after_gap
+    weakest, imbalance = _spread(limits, rows.stop - 1)
+    return Discharge(
+        rows=rows,
+        start_s=steps[first].start_s,
+        end_s=steps[last].end_s,
+        capacity_ah=float(drawn.sum()),
+        energy_wh=energy_wh(drawn, voltage),
+        why_incomplete="; ".join(filter(None, causes)) or None,
+        current_a=main_a,
+        end_current_a=float(current[-1]),
+        end_v=float(voltage[-1]),
+        temperature_c=_mean_temperature(trace, rows, drawn),
+        weakest_cell=weakest,
+        imbalance_v=imbalance,
+        rest_imbalance_v=_spread(limits, rows.start - 1)[1] if rested else None,
+        # Starting late loses charge and stopping late adds it, so the two do not add up.
+        uncertainty_ah=max(float(drawn[0]), unseen_ah) + _switching_ah(trace, rows, main_a),
+        short_of_full_ah=None if fullness.why_not else fullness.short_ah,
+    )
+
+
+def energy_wh(charges_ah: Floats, voltage_v: Floats) -> float:
+    """The energy that went with each row's charge, summed."""
+    return float(charges_ah[0] * voltage_v[0] + charges_ah[1:] @ (voltage_v[1:] + voltage_v[:-1]) / 2)
+
+
+def main_current_a(current_a: Floats, charges_ah: Floats) -> float:
+    """The median current by charge moved, which a long slow tail does not shift."""
+    every = max(len(current_a) // 200, 1)
+    current, weight = current_a[::every], np.abs(charges_ah[::every])
+    order = np.argsort(current)
+    cumulative = np.cumsum(weight[order])
+    return float(current[order[np.searchsorted(cumulative, cumulative[-1] / 2)]])
+
+
+def _unseen_ah(trace: Trace, rows: slice, following: Step | None) -> float:
+    """What may have flowed after the last row: at most one sample period's worth."""
+    if following is None or following.after_gap:
+        return 0.0
+    intervals = np.diff(trace.time_s[max(rows.stop - 2, rows.start) : rows.stop + 1])
+    return float(-trace.current_a[rows.stop - 1] * max(intervals.min(), 0.0) / 3600)
+
+
+def _switching_ah(trace: Trace, rows: slice, main_a: float) -> float:
+    """The doubt from changes of current inside a discharge, each at an unseen instant between two rows."""
+    jump = np.abs(np.diff(trace.current_a[rows]))
+    return float((jump * (jump > 0.2 * abs(main_a))) @ np.abs(np.diff(trace.time_s[rows])) / 3600)
+
+
+def _why_not_empty(
+    rows: slice, drawn: Floats, main_a: float, unseen_ah: float, following: Step | None, limits: Limits
+) -> str | None:
+    trace, module = limits.trace, limits.module
+    main_stop = rows.start + int(np.flatnonzero(trace.current_a[rows] <= 0.9 * main_a)[-1]) + 1
+    for stop in (rows.stop, main_stop):
+        margin = limits.above_cut_off(slice(max(stop - 2, rows.start), stop))
+        if margin[-1] <= _AT_CUT_OFF_V:
+            return None
+        # A logger with a fixed period misses the instant of the cut-off, by a lot where the curve is steep.
+        fall_v, last_ah = margin[0] - margin[-1], drawn[stop - 1 - rows.start]
+        allowed_ah = max(_NEGLIGIBLE * module.rated_ah, 1.5 * unseen_ah)
+        near = margin[-1] < 0.3 * (module.v_max - module.v_min) / limits.series
+        if near and last_ah > 0 and margin[-1] * last_ah <= allowed_ah * fall_v:
+            return None
+    where = f"at {trace.voltage_v[rows.stop - 1]:.3f} V, above the cut-off of {module.v_min:g} V"
+    if following is None:
+        return f"the log ends {where}"
+    if not following.after_gap:
+        return f"it stopped {where}"
+    back = trace.time_s[rows.stop] < trace.time_s[rows.stop - 1]
+    return f"time runs backwards {where}" if back else f"the log has a gap {where}"
+
+
+def _spread(limits: Limits, row: int) -> tuple[int | None, float | None]:
+    """The lowest cell of a row, and its distance from the highest."""
+    cells = limits.cells(slice(row, row + 1))
+    if cells is None or np.isfinite(cells).sum() < 2:
+        return None, None
+    return limits.cell_numbers[int(np.nanargmin(cells))], float(np.nanmax(cells) - np.nanmin(cells))
+
+
+def _mean_temperature(trace: Trace, rows: slice, drawn: Floats) -> float | None:
+    if trace.temperature_c is None:
+        return None
+    known = np.isfinite(trace.temperature_c[rows])
+    total = drawn[known].sum()
+    return float(trace.temperature_c[rows][known] @ drawn[known] / total) if total > 0 else None

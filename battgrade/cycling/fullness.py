@@ -1,0 +1,133 @@
+"""Whether a battery was full at the start of each step of a log."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from battgrade.cycling.limits import Limits
+from battgrade.cycling.steps import Step, median, row_charges_ah
+
+# Volts per cell below the charge limit.
+_AT_TOP_V = 0.055
+_AT_TOP_UNSEEN_CELLS_V = 0.08  # A hold on the highest cell leaves the string's mean lower.
+_RESTED_V = 0.08
+_LFP_FULL_V = 3.36  # The upper plateau of iron phosphate ends near 3.34 V.
+
+_TAPERED_C = 0.105
+# Fractions of the rating.
+_MOST_SHORTFALL = 0.05
+_MOST_DRAWN = 0.01
+_SUSTAINED = 0.02
+
+
+@dataclass(frozen=True)
+class Fullness:
+    why_not: str | None = None
+    """None when the battery is full."""
+    short_ah: float = 0.0
+    """What a full battery is known to lack, after a charge without a hold or a pulse since."""
+
+
+def fullness_before(steps: Sequence[Step], limits: Limits) -> list[Fullness]:
+    """One verdict per step. That of a rest is only what was known as it began."""
+    verdicts: list[Fullness] = []
+    state: Fullness | None = None
+    drawn_ah, rated_ah = 0.0, limits.module.rated_ah
+    for index, step in enumerate(steps):
+        if step.after_gap:
+            state, drawn_ah = None, 0.0
+        if state is None and step.kind != "rest":
+            state = _by_voltage(steps, index, limits)
+        now = state or Fullness("no charge comes before it")
+        if now.why_not is None and drawn_ah > _MOST_DRAWN * rated_ah:
+            now = Fullness(f"{drawn_ah:.3g} Ah had been drawn since it was full")
+        verdicts.append(now if now.why_not else Fullness(None, now.short_ah + drawn_ah))
+        if step.kind != "rest":
+            drawn_ah = max(drawn_ah - step.charge_ah, 0.0)
+        if step.kind == "charge":
+            charged = _after_charge(steps, index, limits)
+            # A pulse of charge that falls short of the top takes nothing from a battery that was full.
+            if charged.why_not is None or now.why_not or step.charge_ah > _SUSTAINED * rated_ah:
+                state, drawn_ah = charged, 0.0
+    return verdicts
+
+
+def _after_charge(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
+    step, trace, rated_ah = steps[index], limits.trace, limits.module.rated_ah
+    end = slice(max(step.rows.stop - 3, step.rows.start), step.rows.stop)
+    below_top, end_a = float(limits.below_top(end).min()), float(trace.current_a[end.stop - 1])
+    tapered = end_a <= _TAPERED_C * rated_ah
+    unseen_cells = limits.series > 1 and not limits.cell_numbers
+    if below_top > (_AT_TOP_UNSEEN_CELLS_V if tapered and unseen_cells else _AT_TOP_V):
+        end_v = trace.voltage_v[end.stop - 1]
+        return Fullness(f"the charge before it stopped at {end_v:.3f} V, short of {limits.module.v_max:g} V")
+    if tapered:
+        return Fullness()
+    if step.charge_ah < _SUSTAINED * rated_ah:
+        return Fullness("only a pulse of charge comes before it")
+    short_ah = _shortfall_ah(steps, index, limits)
+    if short_ah <= _MOST_SHORTFALL * rated_ah:
+        return Fullness(None, short_ah)
+    return Fullness(f"the charge before it ended at {end_a:.3g} A, without a full constant-voltage hold")
+
+
+def _shortfall_ah(steps: Sequence[Step], index: int, limits: Limits) -> float:
+    """What a full hold would have added, from the slope of the last of the charge."""
+    step, trace = steps[index], limits.trace
+    current = trace.current_a[step.rows]
+    charge = np.cumsum(row_charges_ah(trace.time_s[step.rows], current, step.start_s))
+    back = max(int(np.searchsorted(charge, charge[-1] - 0.01 * limits.module.rated_ah)) - 1, 0)
+    moved_ah, below_top = charge[-1] - charge[back], limits.below_top(step.rows)
+    if current[-1] < 0.95 * current[back]:  # In a hold, current falls in proportion to the charge to come.
+        return float(moved_ah * current[-1] / (current[back] - current[-1]))
+    rise_v = below_top[back] - below_top[-1]
+    if rise_v <= 0:
+        return np.inf
+    return float(max(_rested_below_top(steps, index, limits), 0.0) * moved_ah / rise_v)
+
+
+def _rested_below_top(steps: Sequence[Step], index: int, limits: Limits) -> float:
+    """Where the voltage fell to after a charge: in the rest, or else between it and the next load."""
+    last, following = steps[index].rows.stop - 1, steps[index + 1 : index + 2]
+    if not following:
+        return np.inf
+    if following[0].kind == "rest":
+        return float(limits.below_top(slice(following[0].rows.stop - 1, following[0].rows.stop))[0])
+    before, after = limits.below_top(slice(last, last + 2))
+    charging, next_a = limits.trace.current_a[last : last + 2]
+    return float(before + (after - before) * charging / (charging + abs(next_a)))
+
+
+def _by_voltage(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
+    """For the first load of a log, or the first since a gap."""
+    step, trace = steps[index], limits.trace
+    rest = steps[index - 1] if index and not step.after_gap else None
+    if step.after_gap:
+        return Fullness("the log has a gap just before it")
+    if rest is not None:
+        # The last rows of a rest may already show the load's voltage.
+        rows = slice(max(rest.rows.stop - 3, rest.rows.start), rest.rows.stop)
+        allowed = limits.module.v_max / limits.series - _LFP_FULL_V if limits.is_lfp else _RESTED_V
+        if limits.below_top(rows).min() <= allowed:
+            return Fullness()
+    unrested = rest is None or rest.duration_s < 1.0
+    if unrested and step.kind == "discharge" and _near_top_under_load(step, limits):
+        return Fullness()
+    start_v = trace.voltage_v[step.rows.start - (not unrested)]
+    return Fullness(f"no charge comes before it, and it starts at {start_v:.3f} V")
+
+
+def _near_top_under_load(step: Step, limits: Limits) -> bool:
+    trace, below_top = limits.trace, limits.below_top(step.rows)
+    if limits.is_lfp:
+        return bool(limits.module.v_max / limits.series - below_top[0] >= _LFP_FULL_V - 0.03)
+    c_rate = -median(trace.current_a[step.rows][:20]) / limits.module.rated_ah
+    if below_top[0] <= min(0.06 + 0.06 * c_rate, 0.22):  # A healthy cell drops 60 mV per C.
+        return True
+    # A worn or cold cell drops more. Its load must then have just begun, which shows as a steep first minute.
+    time = trace.time_s[step.rows] - trace.time_s[step.rows.start]
+    early, later = np.diff(np.interp([0, 30, 330], time, below_top)) / [30, 300]
+    return bool(below_top[0] <= min(0.08 + 0.14 * c_rate, 0.35) and early > 1.5 * later > 0)

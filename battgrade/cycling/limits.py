@@ -1,0 +1,66 @@
+"""How far a string is from its voltage limits, whether the string or one of its cells gets there first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from battgrade.records import Floats, ModuleType, Trace
+
+_LIVE_V = 0.5  # A cell column that never reads this much has no lead on it.
+_HIGHEST_CELL_V = 4.5
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """A log's voltages against a module type's limits. All margins are in volts per cell."""
+
+    trace: Trace
+    module: ModuleType
+    series: int
+    cell_numbers: list[int]
+    """The cells whose voltage was logged, counted from 1."""
+
+    @classmethod
+    def of(cls, trace: Trace, module: ModuleType) -> Self:
+        if trace.cell_v is None or not trace.cell_v.size:
+            return cls(trace, module, series_count(module), [])
+        probe = slice(None, None, max(len(trace) // 16, 1))
+        highest = np.fmax.reduce(trace.cell_v[probe], axis=0)
+        live = np.flatnonzero(highest > _LIVE_V)
+        series = series_count(module)
+        if module.series == 1 and len(live):
+            series = max(round(float(trace.voltage_v[probe].max() / highest[live].mean())), len(live))
+        return cls(trace, module, series, (live + 1).tolist())
+
+    def cells(self, rows: slice) -> Floats | None:
+        """The live cells' voltages, one column each."""
+        if self.trace.cell_v is None or not self.cell_numbers:
+            return None
+        return self.trace.cell_v[rows][:, np.subtract(self.cell_numbers, 1)]
+
+    def below_top(self, rows: slice) -> Floats:
+        margin = (self.module.v_max - self.trace.voltage_v[rows]) / self.series
+        if (cells := self.cells(rows)) is None:
+            return margin
+        return np.fmin(margin, self.module.v_max / self.series - np.fmax.reduce(cells, axis=1))
+
+    def above_cut_off(self, rows: slice) -> Floats:
+        margin = (self.trace.voltage_v[rows] - self.module.v_min) / self.series
+        if (cells := self.cells(rows)) is None:
+            return margin
+        return np.fmin(margin, np.fmin.reduce(cells, axis=1) - self.module.v_min / self.series)
+
+    @property
+    def is_lfp(self) -> bool:
+        """Whether the limits are those of iron phosphate, which rests far below its charge limit when full."""
+        return 3.45 <= self.module.v_max / self.series <= 3.85
+
+
+def series_count(module: ModuleType) -> int:
+    """`module.series`, or where that was left at 1, the fewest cells that can reach `module.v_max`."""
+    if module.series > 1 or module.v_max <= 5.0:
+        return module.series
+    return int(np.ceil(module.v_max / _HIGHEST_CELL_V))
