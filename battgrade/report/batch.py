@@ -1,0 +1,139 @@
+"""The report on a graded lot, and all else that is made from its run folder for people to read."""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from battgrade.grading.table import REJECT
+from battgrade.records import Floats
+from battgrade.report import batch_facts as facts
+from battgrade.report import batch_figures as figures
+from battgrade.report.batch_attention import Finding, findings
+from battgrade.report.batch_run import Batch, Row
+from battgrade.report.certificate import write_certificates
+from battgrade.report.pages import render
+from battgrade.report.picklist import read_packs, write_pick_list
+from battgrade.report.workbook import write_workbook
+from battgrade.store.files import replacing, safe_name
+
+# What the page holds of all spectra together. It keeps the page under 30 MB at 5,000 modules.
+_MOST_SPECTRA = 10_000
+_MOST_SPECTRUM_POINTS = 320_000
+_MOST_CURVE_POINTS = 60
+
+
+def write_report(folder: Path) -> None:
+    """Write `report.html`, `pick_list.html`, `results.xlsx`, `certificates/` and `records/`."""
+    batch = Batch(folder)
+    _write_page(batch)
+    write_pick_list(folder, simulated=batch.simulated)
+    write_certificates(batch)
+    write_workbook(batch)
+
+
+def _write_page(batch: Batch) -> None:
+    """The modules' details go last, one at a time: the first screen shows early, and memory stays flat."""
+    packs, matching = read_packs(batch.folder)
+    found = findings(batch, packs)
+    page = render(
+        "report.html",
+        title=batch.summary["name"],
+        batch=batch,
+        facts=facts,
+        tiles=list(_tiles(batch)),
+        totals=_totals(batch),
+        findings=found,
+        packs=packs,
+        matching=matching,
+        row_of={name: row for row, name in enumerate(batch.modules["module_id"])},
+        scatter=figures.capacity_against_resistance(batch),
+        histogram=figures.soh_histogram(batch),
+        lot=_lot(batch, found),
+    )
+    body, closing, end = page.rpartition("</body>")
+    with replacing(batch.folder / "report.html") as scratch, scratch.open("wb") as handle:
+        handle.write(body.encode(errors="backslashreplace"))
+        for row, module in enumerate(batch.rows()):
+            detail = json.dumps(_detail(batch, module), separators=(",", ":")).replace("<", "\\u003c")
+            handle.write(f'<script type="application/json" id="detail-{row}">{detail}</script>\n'.encode())
+        handle.write((closing + end).encode())
+
+
+def _tiles(batch: Batch) -> Iterator[dict[str, Any]]:
+    """The count of each outcome. Grades are shown even when empty, and the ungraded only when not."""
+    for index, outcome in enumerate(batch.outcomes):
+        count = len(batch.where(batch.having(outcome)))
+        estimated = len(batch.where(batch.having(outcome) & (pl.col("soh_source") == "estimated")))
+        if count or outcome.grade:
+            yield {"index": index, "outcome": outcome, "count": count, "estimated": estimated}
+
+
+def _totals(batch: Batch) -> dict[str, Any]:
+    usable = (pl.col("status") == "graded") & (pl.col("grade") != REJECT)
+    return batch.modules.select(
+        measured=(pl.col("soh_source") == "measured").sum(),
+        estimated=(pl.col("soh_source") == "estimated").sum(),
+        usable=usable.sum(),
+        usable_ah=pl.col("capacity_ah").filter(usable).sum(),
+    ).row(0, named=True)
+
+
+def _lot(batch: Batch, found: Sequence[Finding]) -> dict[str, Any]:
+    """What the page's script needs for the table: its columns, and the rows of each finding."""
+    table = batch.modules
+    packs = [batch.places.get(name, {}).get("pack") for name in table["module_id"]]
+    mohm = 1e3 * table["resistance_ohm"]
+    columns = [
+        ("Capacity (Ah)", table["capacity_ah"], facts.decimals(batch.module.rated_ah)),
+        ("Energy (Wh)", table["energy_wh"], facts.decimals(batch.module.rated_ah * batch.module.v_max)),
+        ("Resistance (mΩ)", mohm, facts.decimals(min(mohm.drop_nulls(), default=1), 3)),
+        ("Voltage (V)", table["ocv_v"], 3),
+        ("Self-discharge (mV/day)", table["self_discharge_mv_per_day"], 2),
+        ("Cycles left", table["remaining_cycles"], 0),
+        ("Channel (h)", table["channel_hours"], 1),
+        ("Pack", pl.Series(packs), None),
+    ]
+    named = ("module_id", "reason", "notes", "soh_pct", "soh_low_pct", "soh_high_pct", "soh_source")
+    return {name: table[name] for name in named} | {
+        "confidence": batch.confidence,
+        "outcomes": [{"name": outcome.name, "colour": outcome.colour} for outcome in batch.outcomes],
+        "outcome": [batch.outcomes.index(batch.outcome(module)) for module in batch.rows()],
+        "columns": [{"name": n, "values": v, "places": p} for n, v, p in columns if v.null_count() < len(v)],
+        "manifest": [{"name": name, "values": table[name]} for name in batch.manifest_columns],
+        "findings": [{"title": finding.title, "rows": finding.rows} for finding in found],
+    }
+
+
+def _detail(batch: Batch, module: Row) -> dict[str, Any]:
+    name = module["module_id"]
+    fits = batch.fits.get(name, [])
+    shown = fits[: max(1, _MOST_SPECTRA // batch.modules.height)]
+    points = max(20, _MOST_SPECTRUM_POINTS // (batch.modules.height * max(1, len(shown))))
+    lines = [*facts.condition(batch, module), *facts.method(batch, module), facts.place(batch, module)]
+    return {
+        "file": safe_name(name),
+        "headline": facts.headline(batch, module),
+        "facts": lines,
+        "discharge": _packed(batch.discharges.get(name, _MOST_CURVE_POINTS)),
+        "spectra": [
+            {
+                "name": fit["measurement_id"],
+                "caption": facts.fit_caption(fit),
+                "valid": fit["valid"],
+                "points": _packed(batch.spectra.get(fit["measurement_id"], points)),
+            }
+            for fit in shown
+        ],
+        "more_spectra": len(fits) - len(shown),
+    }
+
+
+def _packed(points: Floats | None) -> str | None:
+    """Columns one after another as 32-bit floats in base 64: half the size of decimal text."""
+    return None if points is None else base64.b64encode(points.astype("<f4").tobytes("F")).decode()

@@ -1,0 +1,87 @@
+"""The geometry of a certificate's two plots. They are SVG, since Plotly would add 5 MB to each of thousands."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from battgrade.records import Floats
+
+# The plot area, in tenths of a pixel so that whole numbers are fine enough.
+WIDTH, HEIGHT = 2900, 1600
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A range of values laid over `size` units of the drawing."""
+
+    title: str
+    low: float
+    high: float
+    size: int
+
+    def place(self, values: Floats) -> list[int]:
+        return ((values - self.low) / (self.high - self.low) * self.size).round().astype(int).tolist()
+
+    def ticks(self) -> list[tuple[int, str]]:
+        """Round values in the range, each with its place."""
+        rough = (self.high - self.low) * 550 / self.size
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = power * min((1, 2, 5, 10), key=lambda factor: abs(math.log(factor * power / rough)))
+        values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        return list(zip(self.place(values), (f"{value:g}" for value in values), strict=True))
+
+
+@dataclass(frozen=True)
+class Plot:
+    """Two axes, and the SVG paths of a line and of dots, with y upwards."""
+
+    x: Axis
+    y: Axis
+    line: str
+    dots: str = ""
+
+
+def discharge_plot(curve: Floats) -> Plot | None:
+    """Voltage over charge, from rows of (Ah, V)."""
+    curve = _finite(curve)
+    if len(curve) < 2:
+        return None
+    x = Axis("Charge removed (Ah)", *_padded(curve[:, 0]), WIDTH)
+    y = Axis("Voltage (V)", *_padded(curve[:, 1]), HEIGHT)
+    return Plot(x, y, _line(x, y, curve))
+
+
+def nyquist_plot(spectrum: Floats) -> Plot | None:
+    """Points and fit on axes of one scale, from rows of (Hz, real, imaginary, fitted real, fitted imaginary)."""
+    spectrum = spectrum[np.argsort(spectrum[:, 0])]
+    measured, fitted = (_finite(spectrum[:, columns] * (1e3, -1e3)) for columns in ([1, 2], [3, 4]))
+    if len(measured) < 2:
+        return None
+    both = np.vstack([measured, fitted])
+    (left, right), (bottom, top) = _padded(both[:, 0]), _padded(both[:, 1])
+    scale = max((right - left) / WIDTH, (top - bottom) / HEIGHT)
+    left, bottom = (left + right - scale * WIDTH) / 2, (bottom + top - scale * HEIGHT) / 2
+    x = Axis("Re Z (mΩ)", left, left + scale * WIDTH, WIDTH)
+    y = Axis("−Im Z (mΩ)", bottom, bottom + scale * HEIGHT, HEIGHT)
+    return Plot(x, y, _line(x, y, fitted), "".join(f"M{pair}h0" for pair in _pairs(x, y, measured)))
+
+
+def _finite(points: Floats) -> Floats:
+    return points[np.isfinite(points).all(axis=1)]
+
+
+def _padded(values: Floats) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    margin = max(0.05 * (high - low), 1e-4 * abs(high), 1e-9)
+    return low - margin, high + margin
+
+
+def _pairs(x: Axis, y: Axis, points: Floats) -> list[str]:
+    return [f"{a},{b}" for a, b in zip(x.place(points[:, 0]), y.place(points[:, 1]), strict=True)]
+
+
+def _line(x: Axis, y: Axis, points: Floats) -> str:
+    return "M" + " ".join(_pairs(x, y, points)) if len(points) else ""

@@ -1,0 +1,108 @@
+"""The pick list: which modules go where, and which must be brought to one voltage before they are paralleled."""
+
+from __future__ import annotations
+
+import statistics
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from battgrade.report import batch_facts as facts
+from battgrade.report.batch_run import Row
+from battgrade.report.pages import render
+from battgrade.store.files import read_versioned, write_text
+from battgrade.store.tables import read_parquet
+
+# A module may sit this far from its group's voltage: about 9 mV a cell, and no more than drives a tenth
+# of its capacity per hour through its resistance. The second binds on large or flat-curved (LFP) cells.
+TOLERANCE_PCT = 0.25
+TOLERANCE_C_RATE = 0.1
+
+_NEWEST_MATCHING = 1
+
+
+@dataclass(frozen=True)
+class Group:
+    """Modules in parallel, each a row of `layout` with the `action` that it needs first, if any."""
+
+    name: Any
+    modules: list[Row]
+    tolerance_v: float | None = None
+    spread_v: float | None = None
+
+    @property
+    def ready(self) -> bool:
+        return not any(module["action"] for module in self.modules)
+
+
+@dataclass(frozen=True)
+class Pack:
+    """A row of `packs`, with its groups in series."""
+
+    figures: Row
+    groups: list[Group]
+
+    @property
+    def modules(self) -> list[Row]:
+        return [module for group in self.groups for module in group.modules]
+
+    @property
+    def grades(self) -> list[str]:
+        return sorted({module["grade"] for module in self.modules if module.get("grade")})
+
+
+def write_pick_list(folder: Path, *, simulated: bool = False) -> None:
+    """Write `pick_list.html` from a folder's `packs`, `layout` and `matching.json`."""
+    packs, matching = read_packs(folder)
+    page = render(
+        "pick_list.html",
+        name=folder.resolve().name,
+        packs=packs,
+        matching=matching,
+        simulated=simulated,
+        facts=facts,
+        tolerance={"pct": TOLERANCE_PCT, "c_rate": TOLERANCE_C_RATE},
+    )
+    write_text(folder / "pick_list.html", page)
+
+
+def read_packs(folder: Path) -> tuple[list[Pack], dict[str, Any]]:
+    """A folder's packs and its `matching.json`. Both are empty where nothing was matched."""
+    if not (folder / "matching.json").is_file():
+        return [], {}
+    members: dict[Any, dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for module in read_parquet(folder / "layout.parquet").iter_rows(named=True):
+        members[module["pack"]][module["group"]].append(module)
+    packs = [
+        Pack(pack, [equalise(name, modules) for name, modules in members[pack["pack"]].items()])
+        for pack in read_parquet(folder / "packs.parquet").iter_rows(named=True)
+    ]
+    return packs, read_versioned(folder / "matching.json", _NEWEST_MATCHING)
+
+
+def equalise(name: Any, modules: Sequence[Row]) -> Group:
+    """A group with what each module needs. The target is the middle module's voltage, so the fewest move."""
+    volts = [module["ocv_v"] for module in modules if module.get("ocv_v") is not None]
+    if len(modules) == 1 or not volts:
+        action = "" if len(modules) == 1 else "Measure, then match the group"
+        return Group(name, [module | {"action": action} for module in modules])
+    target_v, spread_v = statistics.median_low(volts), max(volts) - min(volts)
+    drops_v = [
+        TOLERANCE_C_RATE * m["capacity_ah"] * m["resistance_ohm"] for m in modules if m["resistance_ohm"]
+    ]
+    tolerance_v = min([TOLERANCE_PCT / 100 * target_v, *drops_v])
+    complete = len(volts) == len(modules)
+    if complete and spread_v <= 2 * tolerance_v:
+        return Group(name, [module | {"action": ""} for module in modules], tolerance_v, spread_v)
+    actions = [module | {"action": _action(module["ocv_v"], target_v, tolerance_v)} for module in modules]
+    return Group(name, actions, tolerance_v, spread_v if complete else None)
+
+
+def _action(voltage_v: float | None, target_v: float, tolerance_v: float) -> str:
+    if voltage_v is None:
+        return f"Measure, then bring to {target_v:.3f} V"
+    if abs(voltage_v - target_v) <= tolerance_v:
+        return ""
+    return f"{'Charge' if voltage_v < target_v else 'Discharge'} to {target_v:.3f} V"

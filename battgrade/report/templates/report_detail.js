@@ -1,0 +1,92 @@
+const detail = byId("detail");
+
+// The inverse of `_packed` in batch.py.
+function unpack(text, count) {
+  const values = new Float32Array(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
+  const length = values.length / count;
+  return Array.from({length: count}, (_, index) => Array.from(values.subarray(index * length, (index + 1) * length)));
+}
+
+function smallLayout(title, x, y) {
+  return {title: {text: title}, margin: {l: 48, r: 8, t: 34, b: 42}, xaxis: {title: {text: x}}, yaxis: {title: {text: y}}};
+}
+
+function dischargeFigure(points) {
+  const [x, y] = unpack(points, 2);
+  const data = [{x, y, mode: "lines", hovertemplate: "%{x:.4~r} Ah, %{y:.3f} V<extra></extra>"}];
+  return {data, layout: smallLayout("Discharge curve", "Charge removed (Ah)", "Voltage (V)")};
+}
+
+function nyquistFigure(points) {
+  const [hertz, real, imaginary, fitReal, fitImaginary] = unpack(points, 5);
+  const order = hertz.map((_, index) => index).sort((a, b) => hertz[a] - hertz[b]);
+  const scaled = (values, factor) => order.map((index) => values[index] * factor);
+  const hover = {customdata: scaled(hertz, 1), hovertemplate: "%{customdata:.3~r} Hz<br>%{x:.4~r}, %{y:.4~r} mΩ"};
+  const data = [
+    {name: "Measured", x: scaled(real, 1e3), y: scaled(imaginary, -1e3), mode: "markers", marker: {size: 5}, ...hover},
+    {name: "Fit", x: scaled(fitReal, 1e3), y: scaled(fitImaginary, -1e3), mode: "lines", line: {width: 1.5}, ...hover},
+  ];
+  const layout = smallLayout("Nyquist plot", "Re Z (mΩ)", "−Im Z (mΩ)");
+  layout.yaxis.scaleanchor = "x";
+  layout.legend = {orientation: "h", x: 0, y: 1, bgcolor: "#fff0"};
+  return {data, layout};
+}
+
+function showPlots({discharge, spectra, more_spectra}) {
+  const plots = [discharge ? {figure: dischargeFigure(discharge)} : {caption: "No discharge curve."}];
+  for (const {name, caption, valid, points} of spectra) {
+    const named = spectra.length + more_spectra > 1 ? `${name}: ${caption}` : caption;
+    plots.push({figure: points && nyquistFigure(points), caption: named, flagged: !valid});
+  }
+  if (!spectra.length) plots.push({caption: "No impedance spectrum."});
+  if (more_spectra) plots.push({caption: `The tables fits and fitted have ${more_spectra} more of its spectra.`});
+  detail.querySelectorAll(".figure").forEach((old) => Plotly.purge(old));
+  const frames = plots.map(({figure}) => figure ? element("div", "figure") : null);
+  byId("detail-plots").replaceChildren(...plots.map(({caption, flagged}, index) =>
+    element("figure", "", frames[index], element("figcaption", flagged ? "muted flagged" : "muted", caption ?? null))));
+  plots.forEach(({figure}, index) => figure && draw(frames[index], figure));
+}
+
+function showModule(row) {
+  const stored = JSON.parse(byId(`detail-${row}`).textContent);
+  const entries = lot.manifest.filter(({values}) => values[row] !== null).map(({name, values}) => [name, values[row], ""]);
+  byId("detail-grade").replaceChildren(badge(row));
+  byId("detail-name").textContent = lot.module_id[row];
+  byId("detail-reason").textContent = lot.reason[row];
+  byId("detail-notes").textContent = lot.notes[row];
+  byId("detail-headline").replaceChildren(...stored.headline.map(([name, value, remark]) =>
+    element("div", "", element("span", "muted", name), element("b", "", value || "–"), element("span", "muted", remark))));
+  byId("detail-facts").replaceChildren(...[...stored.facts, ...entries].map(([name, value, remark]) =>
+    element("tr", "", element("th", "", name), element("td", "", value, element("span", "muted", remark)))));
+  byId("certificate").href = `certificates/${stored.file}.html`;
+  byId("record").href = `records/${stored.file}.json`;
+  const among = view.rows.includes(row) ? view.rows : everyRow;
+  for (const [id, step] of [["previous", -1], ["next", 1]]) {
+    const neighbour = among[among.indexOf(row) + step];
+    byId(id).disabled = neighbour === undefined;
+    byId(id).onclick = () => showModule(neighbour);
+  }
+  if (!detail.open) detail.showModal();
+  showPlots(stored);
+}
+
+function openModuleOf(target) {
+  const row = target.closest("[data-row]")?.dataset.row;
+  if (row) showModule(Number(row));
+}
+
+byId("close").onclick = () => detail.close();
+detail.onclick = (event) => event.target === detail && event.clientX < detail.offsetLeft && detail.close();
+body.onkeydown = (event) => {
+  if (event.key !== "Enter") return;
+  event.preventDefault();
+  openModuleOf(event.target);
+};
+
+// The modules' details are the last part of the file, so nothing opens one before all is read.
+document.addEventListener("DOMContentLoaded", () => {
+  document.addEventListener("click", (event) => openModuleOf(event.target));
+  const {scatter, histogram} = JSON.parse(byId("figures").textContent);
+  if (histogram) draw(byId("histogram"), histogram);
+  if (scatter) draw(byId("scatter"), scatter).then((plot) => plot.on("plotly_click", ({points}) => showModule(points[0].customdata)));
+});
