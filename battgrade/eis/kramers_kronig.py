@@ -1,0 +1,131 @@
+"""The linear Kramers-Kronig model (Boukamp 1995), and what a drift or an outlier would add to it.
+
+A resistor, an inductor, a capacitor and RC elements of either sign can follow any linear, causal and stable
+system. What they cannot follow is noise or a fault. Residuals are relative to the measured |Z|.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from battgrade.eis.batch import Stack
+from battgrade.records import Complexes, Floats
+
+# Four a decade follow an ideal RC arc within 0.05 %.
+_ELEMENTS_PER_DECADE = 4.0
+# Time constants go this far (in ln τ) past the band, for lossy leads at one end and diffusion at the other.
+_OVERHANG = 1.0
+# Rules out huge elements of opposite sign, with which the model could swallow a fault at the band's ends.
+_RIDGE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """One row per spectrum. A gain is the part of `cost` that a cause would explain."""
+
+    residual: Complexes
+    cost: Floats
+    freedom: Floats
+    """The degrees of freedom that the model leaves."""
+    noise_cost: Floats
+    """The part of `cost` that changes from point to point, as noise does."""
+    mirrored_cost: Floats
+    """The cost with the sign of the imaginary part reversed."""
+    negative_share: Floats
+    """The share of points with a negative real part, which no passive cell has."""
+    drift_gain: Floats
+    drift_change: Floats
+    """The change in resistance over the sweep, as a share of |Z| at the lowest frequency."""
+    outlier_gain: Floats
+    outlier_point: NDArray[np.intp]
+    outlier_offset: Floats
+    """How far that point lies from where the others put it, as a share of |Z|."""
+
+
+def element_counts(stack: Stack) -> NDArray[np.intp]:
+    """RC elements for each spectrum: no more than leaves half of its values to test with."""
+    decades = (np.ptp(stack.log_omega, axis=1) + 2 * _OVERHANG) / np.log(10)
+    return np.minimum(np.ceil(_ELEMENTS_PER_DECADE * decades).astype(np.intp), stack.distinct - 2)
+
+
+def analyse(stack: Stack, elements: int) -> Analysis:
+    basis = _real(_basis(stack.grids, elements) * stack.weight[:, None])
+    basis /= np.sqrt(np.einsum("bkn,bkn->bk", basis, basis))[..., None]
+    gram = basis @ basis.transpose(0, 2, 1) + _RIDGE * np.eye(basis.shape[1])
+    # Orthonormal rows, so that a projection is two products and a point's leverage a sum of squares.
+    frame = np.linalg.inv(np.linalg.cholesky(gram)) @ basis
+    measured = np.stack([stack.z_ohm, stack.z_ohm.conj()], axis=1)
+    values = _real(np.concatenate([measured, _drifts(stack)], axis=1) * stack.weight[:, None])
+    left = values - (values @ frame.transpose(0, 2, 1)) @ frame
+    squares, residual = (left * values).sum(axis=2), np.ascontiguousarray(left[:, 0]).view(np.complex128)
+    overlap = (values[:, 2:] * left[:, :1]).sum(axis=2)
+    change = overlap / np.maximum(squares[:, 2:], 1e-30)
+    best = np.arange(len(stack)), (change * overlap).argmax(axis=1)
+    return Analysis(
+        residual,
+        squares[:, 0],
+        2 * stack.points - np.einsum("bkn,bkn->b", frame, frame),
+        stack.noise_cost(residual),
+        squares[:, 1],
+        (stack.z_ohm.real < 0).mean(axis=1),
+        (change * overlap)[best],
+        np.abs(change[best]),
+        *_outlier(frame, residual),
+    )
+
+
+def _real(values: Complexes) -> Floats:
+    return np.ascontiguousarray(values).view(np.float64)
+
+
+def _basis(grids: Floats, elements: int) -> Complexes:
+    lowest, highest = grids.min(axis=1, keepdims=True), grids.max(axis=1, keepdims=True)
+    corners = lowest - _OVERHANG + np.linspace(0, 1, elements) * (highest - lowest + 2 * _OVERHANG)
+    arcs = 1 / (1 + 1j * np.exp(grids[:, None] - corners[..., None]))
+    j_omega = 1j * np.exp(grids)[:, None]
+    # Differences of neighbours span the same space, but each acts on one part of the band. So the ridge is
+    # harmless even where |Z| changes a thousandfold. The two ends bring in the series resistor.
+    local = np.diff(arcs, axis=1, prepend=0, append=1)
+    return np.concatenate([j_omega, 1 / j_omega, local], axis=1)
+
+
+def _drifts(stack: Stack) -> Complexes:
+    """What a steady change in resistance would add, for each way in which the sweep may have spent its time."""
+    real = stack.z_ohm.real
+    slowest = np.arange(len(stack)), stack.frequency_hz.argmin(axis=1)
+    size = np.abs(stack.z_ohm[slowest])[:, None]
+    polarisation = real - real.min(axis=1, keepdims=True)
+    polarisation *= size / np.maximum(polarisation.max(axis=1, keepdims=True), 1e-9 * size)
+    return np.stack([clock * part for clock in _clocks(stack) for part in (size, polarisation)], axis=1) + 0j
+
+
+def _clocks(stack: Stack) -> list[Floats]:
+    """The share of the sweep gone by at each point: as recorded, or else for a few usual dwell rules."""
+    order = np.argsort(-stack.frequency_hz, axis=1, kind="stable")
+    period = 1 / np.take_along_axis(stack.frequency_hz, order, axis=1)
+    recorded = stack.time_s - stack.time_s.min(axis=1, keepdims=True)
+    length = recorded.max(axis=1, keepdims=True)
+    clocks = []
+    for dwell in (period, period + 0.05 * period[:, -1:], np.ones_like(period)):
+        clock = np.empty_like(period)
+        np.put_along_axis(
+            clock, order, (dwell.cumsum(axis=1) - dwell / 2) / dwell.sum(axis=1)[:, None], axis=1
+        )
+        clocks.append(clock)
+    np.divide(recorded, length, out=clocks[1], where=length > 0)
+    return clocks
+
+
+def _outlier(frame: Floats, residual: Complexes) -> tuple[Floats, NDArray[np.intp], Floats]:
+    """The point whose removal gains most, from each point's 2 × 2 block of the hat matrix."""
+    real, imag = frame[..., ::2], frame[..., 1::2]
+    rr, ii = (1 + 1e-9 - (part**2).sum(axis=1) for part in (real, imag))
+    ri = -(real * imag).sum(axis=1)
+    offset = ii * residual.real - ri * residual.imag + 1j * (rr * residual.imag - ri * residual.real)
+    offset /= np.maximum(rr * ii - ri**2, 1e-18)
+    gain = (offset * residual.conj()).real
+    worst = np.arange(len(gain)), gain.argmax(axis=1)
+    return gain[worst], worst[1], np.abs(offset[worst])

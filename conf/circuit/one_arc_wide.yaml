@@ -1,0 +1,11 @@
+# one_arc for a wide band: a lossy inductor, and a diffusion tail with a free exponent.
+name: one_arc_wide
+topology: L0-p(L9,R9)-R0-p(R1,CPE1)-CPE9
+parameters:
+  L0: l_h
+  L9: l_loss_h
+  R9: r_loss_ohm
+  R0: r_s_ohm
+  R1: r_ct_ohm
+  CPE1: [q_dl, n_dl]
+  CPE9: [q_w, n_w]
