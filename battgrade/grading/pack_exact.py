@@ -1,0 +1,142 @@
+"""Branch and bound for small pools: it proves a layout the best, or finds a better one."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from battgrade.grading.pack_problem import Indices, Problem
+
+_MOST_MODULES = 64
+_MOST_GROUPS = 50_000
+_TIE_AH = 1e-9
+# How far below the bound each tree aims, as a share of the gap.
+_AIMS = (0.002, 0.02, 0.1, 0.3, 1.0)
+
+
+class _OutOfWork(Exception):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class _Group:
+    sum_ah: float
+    mask: int
+    members: tuple[int, ...]
+
+
+def best_layout(problem: Problem, layout: Indices, bound_ah: float, work: int) -> tuple[Indices, float]:
+    """The best layout found within `work` visits, and an upper bound that equals its worth once it is proven.
+
+    A tree that seeks only layouts near the bound is small, so the aim starts there and is lowered towards
+    `layout`. Each tree that turns out empty lowers the bound.
+    """
+    members, gap_ah = problem.placeable(), bound_ah - problem.usable_ah(layout)
+    too_large = len(members) > _MOST_MODULES or math.comb(len(members), problem.parallel) > _MOST_GROUPS
+    if too_large or gap_ah <= _TIE_AH:
+        return layout, bound_ah
+    tree = _Tree(problem, members, layout, work)
+    for aim_ah in [bound_ah - share * gap_ah for share in _AIMS]:
+        try:
+            tree.beat(aim_ah)
+        except _OutOfWork:
+            break
+        bound_ah = tree.best_ah
+        if bound_ah > aim_ah:
+            break
+    return tree.best, bound_ah
+
+
+class _Tree:
+    """The strongest free module either starts the next pack or is left out. Sets of modules are bit masks."""
+
+    def __init__(self, problem: Problem, members: Indices, layout: Indices, work: int) -> None:
+        self.problem, self.members, self.work = problem, members, work
+        self.best, self.best_ah = layout, problem.usable_ah(layout)
+        self.most_packs = problem.most_packs()
+        self.capacity_ah: list[float] = problem.capacity_ah[members].tolist()
+        self.groups = self._sound_groups()
+        self.sums_ah = [group.sum_ah for group in self.groups]
+        self.led_by: list[list[_Group]] = [[] for _ in members]
+        for group in reversed(self.groups):
+            self.led_by[group.members[0]].append(group)
+        self.reached_ah: dict[tuple[int, int], float] = {}
+        self.top_ah: dict[tuple[int, int], float] = {}
+
+    def _sound_groups(self) -> list[_Group]:
+        parallel = self.problem.parallel
+        every = np.array([*combinations(range(len(self.members)), parallel)], dtype=np.intp)
+        every = every.reshape(-1, parallel)
+        groups = [
+            _Group(sum(self.capacity_ah[m] for m in group), sum(1 << m for m in group), tuple(group))
+            for group in every[self.problem.sound_groups(self.members[every])].tolist()
+        ]
+        alike = [group for group in groups if self._may_share_a_pack((group,))]
+        return sorted(alike, key=lambda group: group.sum_ah)
+
+    def beat(self, aim_ah: float) -> None:
+        """Find the best layout that is worth more than `aim_ah`, if there is one."""
+        self.best_ah, self.reached_ah = aim_ah, {}
+        self._open_pack((1 << len(self.members)) - 1, 0.0, ())
+
+    def _open_pack(self, free: int, done_ah: float, done: tuple[_Group, ...]) -> None:
+        problem, built = self.problem, len(done) // self.problem.series
+        if done_ah > self.best_ah + _TIE_AH:
+            self.best_ah = done_ah
+            self.best = self.members[problem.as_layout([group.members for group in done])]
+        while packs := min(self.most_packs - built, free.bit_count() // problem.size):
+            bound_ah = done_ah + self._top_ah(free, packs * problem.size) / problem.series
+            if bound_ah <= self.best_ah + _TIE_AH or self.reached_ah.get((free, packs), -1) >= done_ah:
+                return
+            self.reached_ah[free, packs] = done_ah
+            for group in self.led_by[(free & -free).bit_length() - 1]:
+                if group.mask & free == group.mask:
+                    slots = packs * problem.size - problem.parallel
+                    self._fill(free ^ group.mask, slots, done_ah, done, (group,))
+            free &= free - 1
+
+    def _fill(
+        self, free: int, slots: int, done_ah: float, done: tuple[_Group, ...], pack: tuple[_Group, ...]
+    ) -> None:
+        """Add groups to a started pack in rising order, while its unevenness leaves room to beat the best."""
+        series, weakest_ah = self.problem.series, min(group.sum_ah for group in pack[:2])
+        if not self._may_share_a_pack(pack):
+            return
+        if len(pack) == series:
+            self._open_pack(free, done_ah + weakest_ah, done + pack)
+            return
+        room_ah = series * (done_ah - self.best_ah) + len(pack) * weakest_ah + self._top_ah(free, slots)
+        last = pack[-1]
+        start = bisect_left(self.sums_ah, last.sum_ah if len(pack) > 1 else weakest_ah - room_ah)
+        stop = bisect_left(self.sums_ah, weakest_ah + room_ah / (series - len(pack)))
+        self._spend(1 + max(0, stop - start) // 30)
+        for group in self.groups[start:stop]:
+            repeats_a_tie = len(pack) > 1 and group.sum_ah == last.sum_ah and group.mask < last.mask
+            if group.mask & free == group.mask and not repeats_a_tie:
+                self._fill(free ^ group.mask, slots - self.problem.parallel, done_ah, done, (*pack, group))
+
+    def _may_share_a_pack(self, pack: tuple[_Group, ...]) -> bool:
+        self._spend(1)
+        if (limit := self.problem.pack_limit) is None:
+            return True
+        values = [self.capacity_ah[member] for group in pack for member in group.members]
+        if len(values) < limit.size:
+            return max(values) <= min(values) * limit.widest_ratio
+        return (max(values) - min(values)) * limit.size / sum(values) <= limit.fraction
+
+    def _top_ah(self, free: int, count: int) -> float:
+        """The summed capacity of the `count` strongest free modules."""
+        if (free, count) not in self.top_ah:
+            self._spend(1)
+            strongest = [value for place, value in enumerate(self.capacity_ah) if free >> place & 1]
+            self.top_ah[free, count] = sum(strongest[:count])
+        return self.top_ah[free, count]
+
+    def _spend(self, visits: int) -> None:
+        self.work -= visits
+        if self.work < 0:
+            raise _OutOfWork

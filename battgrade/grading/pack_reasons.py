@@ -1,0 +1,104 @@
+"""Why a module is left over, and which limit keeps a stock from giving more packs."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+import polars as pl
+
+from battgrade.grading.pack_problem import Indices, PackSettings, Problem
+from battgrade.grading.pack_start import first_layout
+from battgrade.grading.pack_stock import QUANTITIES, active_limits, excluded, pools
+
+_TRIED_LIMITS_PCT = (0.1, 0.2, 0.5, 1, 2, 3, 5, 8, 10, 12, 15, 20, 25, 30, 40, 50, 75, 100)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def why_spare(problem: Problem, layout: Indices, settings: PackSettings) -> dict[int, str]:
+    """The reason for each module of a pool that its layout leaves out."""
+    spare, everyone = problem.spare(layout), np.arange(len(problem.capacity_ah))
+    kind = " of its grade" if settings.same_grade else ""
+    if len(spare) < problem.size:
+        cause = f"only {len(spare)}{kind} left, and a {settings.shape} pack takes {problem.size}"
+    else:
+        limits = " and ".join(f"pack.{limit.key}={limit.pct:g}" for limit in problem.limits)
+        cause = f"the {len(spare)}{kind} that are left make no further pack within {limits}"
+    reasons = dict.fromkeys(spare.tolist(), f"spare: {cause}")
+    for limit in reversed(problem.limits if len(everyone) >= problem.size else ()):
+        for member in everyone[~limit.has_partners(everyone)].tolist():
+            reasons[member] = (
+                f"too few modules{kind} are near its {QUANTITIES[limit.key]} "
+                f"for pack.{limit.key}={limit.pct:g}"
+            )
+    return reasons
+
+
+def what_binds(stock: pl.DataFrame, settings: PackSettings, built: int) -> list[str]:
+    """Sentences on why there are no more than `built` packs, where a limit or a shortage is the cause."""
+    fit = stock["barred"].null_count()
+    if fit < settings.size:
+        return [_shortage(stock, settings, fit)]
+    if built == fit // settings.size:
+        return []
+    keys = active_limits(settings)
+    binding = {key: count for key in keys if (count := _packs(stock, _lifted(settings, key))) > built}
+    notes = [_remedy(stock, settings, key, count, built) for key, count in binding.items()]
+    if not binding:
+        together = ", ".join(f"pack.{key}" for key in keys)
+        notes = [f"The limits bind together ({together}): lifting any one alone gives no further pack."]
+    return notes if built else [f"No {settings.shape} pack was found within the limits.", *notes]
+
+
+def _shortage(stock: pl.DataFrame, settings: PackSettings, fit: int) -> str:
+    causes = Counter(stock["barred"].drop_nulls().sort().to_list()).most_common(3)
+    left_out = "; ".join(f"{count} × {cause}" for cause, count in causes)
+    return (
+        f"A {settings.shape} pack takes {counted(settings.size, 'module')}, and only {fit} of {len(stock)} "
+        f"can be used{f' ({left_out})' if causes else ''}. "
+        f"{'Lower pack.series or pack.parallel, or pool' if fit else 'Pool'} more stock."
+    )
+
+
+def _lifted(settings: PackSettings, key: str) -> PackSettings:
+    return settings.model_copy(update={key: False if key == "same_grade" else None})
+
+
+def _packs(stock: pl.DataFrame, settings: PackSettings) -> int:
+    """A number of packs that can surely be built."""
+    return sum(len(first_layout(problem, problem.placeable())) for _, problem in pools(stock, settings))
+
+
+def _remedy(stock: pl.DataFrame, settings: PackSettings, key: str, count: int, built: int) -> str:
+    gain = f"would give {counted(count, 'pack')}" + (f" instead of {built}" if built else "")
+    lacking = stock.select(excluded(settings).str.contains(key, literal=True).sum()).item()
+    if key == "same_grade":
+        cause = f", and {counted(lacking, 'module')} with no grade cannot be used" if lacking else ""
+        return f"pack.same_grade binds{cause}: pack.same_grade=false {gain}."
+    cause = f", and {counted(lacking, 'module')} with no {QUANTITIES[key]} cannot be used" if lacking else ""
+    note = f"pack.{key}={getattr(settings, key):g} binds{cause}: pack.{key}=null {gain}."
+    for pct in () if built else _TRIED_LIMITS_PCT:
+        if pct > getattr(settings, key) and (some := _packs(stock, settings.model_copy(update={key: pct}))):
+            return f"{note} A limit of {pct:g} would give {some}."
+    return note
+
+
+def cautions(layout: pl.DataFrame, settings: PackSettings) -> list[str]:
+    """What a reader of the layout should know about the figures behind it."""
+    notes = []
+    if estimated := (layout["soh_source"].str.to_lowercase() == "estimated").sum():
+        notes.append(f"Estimated capacities count at their lower bound: {estimated} of {len(layout)} placed.")
+    sources = layout["resistance_source"].drop_nulls().unique().sort().to_list()
+    if len(sources) > 1 and settings.parallel > 1:
+        kinds = layout.group_by("pack", "group").agg(pl.col("resistance_source").drop_nulls().n_unique())
+        mixed = int((kinds["resistance_source"] > 1).sum())
+        notes.append(
+            f"The resistances come from different sources ({', '.join(sources)}), which are not comparable, "
+            f"and are mixed in {counted(mixed, 'parallel group')}. Measure them all in one way."
+        )
+    if settings.parallel > 1 and (unknown := layout["resistance_ohm"].null_count()):
+        notes.append(f"Placed with no known resistance, so not matched by it: {counted(unknown, 'module')}.")
+    return notes

@@ -1,0 +1,156 @@
+"""Series-parallel packs with the most usable capacity that a stock of modules allows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from battgrade.grading.pack_exact import best_layout
+from battgrade.grading.pack_problem import Indices, PackSettings, Problem
+from battgrade.grading.pack_reasons import cautions, counted, what_binds, why_spare
+from battgrade.grading.pack_start import first_layout
+from battgrade.grading.pack_stock import excluded, pools, take_stock
+from battgrade.store.files import write_json
+from battgrade.store.tables import write_table
+
+__all__ = ["Matching", "PackSettings", "match"]
+
+FORMAT_VERSION = 1
+MATCHING_FILE = "matching.json"
+
+_CARRIED = ("capacity_ah", "resistance_ohm", "ocv_v", "grade", "soh_source", "resistance_source")
+
+# The work is counted, not timed: search steps, their product with the groups in the stock, and tree visits.
+_STEPS_PER_MODULE = 10
+_STEPS = (600, 5000)
+_MOST_GROUP_STEPS = 800_000
+_TREE_VISITS = 100_000
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """The packs from one stock."""
+
+    settings: PackSettings
+    packs: pl.DataFrame
+    layout: pl.DataFrame
+    unused: pl.DataFrame
+    upper_bound_ah: float
+    """No layout within the limits has more usable capacity."""
+    notes: tuple[str, ...]
+
+    @property
+    def usable_ah(self) -> float:
+        return float(self.packs["usable_ah"].sum())
+
+    @property
+    def gap_pct(self) -> float | None:
+        """How far the packs fall short of the upper bound. None where no pack is possible."""
+        if not self.upper_bound_ah:
+            return None
+        return max(0.0, round(100 * (1 - self.usable_ah / self.upper_bound_ah), 9))
+
+    def summary(self) -> str:
+        """A line of figures, then a line for each note."""
+        if self.packs.is_empty():
+            return "\n".join(["Packs: none.", *self.notes])
+        quality = (
+            f"within {self.gap_pct:.2g} % of the upper bound of {self.upper_bound_ah:.2f} Ah"
+            if self.gap_pct
+            else "the most that is possible"
+        )
+        head = (
+            f"Packs: {len(self.packs)} of {self.settings.shape}, {self.usable_ah:.2f} Ah usable, {quality}. "
+            f"{counted(len(self.layout), 'module')} placed, {len(self.unused)} unused."
+        )
+        return "\n".join([head, *self.notes])
+
+    def write(self, folder: Path) -> None:
+        """Write the tables `packs`, `layout` and `unused`, and `matching.json`."""
+        for name in ("packs", "layout", "unused"):
+            write_table(folder, name, getattr(self, name))
+        figures = {
+            "usable_ah": self.usable_ah,
+            "upper_bound_ah": self.upper_bound_ah,
+            "gap_pct": self.gap_pct,
+        }
+        header = {"format_version": FORMAT_VERSION} | self.settings.model_dump()
+        write_json(folder / MATCHING_FILE, header | figures | {"notes": list(self.notes)})
+
+
+def match(modules: pl.DataFrame, settings: PackSettings | None = None) -> Matching:
+    """Match a `modules` table into packs. A request that cannot be met gives no packs, and notes on why."""
+    settings = settings or PackSettings()
+    stock = take_stock(modules)
+    placed, bound_ah = [stock.clear()], 0.0
+    unused = [stock.with_columns(reason=excluded(settings)).drop_nulls("reason")]
+    for pool, problem in pools(stock, settings):
+        layout, pool_bound_ah = _solve(problem, len(stock))
+        reasons = why_spare(problem, layout, settings)
+        placed.append(pool[np.sort(layout, axis=2).ravel()])
+        unused.append(
+            pool[list(reasons)].with_columns(reason=pl.Series([*reasons.values()], dtype=pl.String))
+        )
+        bound_ah += pool_bound_ah
+    origin = ["run"] if "run" in modules.columns else []
+    table = _numbered(pl.concat(placed), settings).select("pack", "group", "module_id", *_CARRIED, *origin)
+    packs = _packs_table(table)
+    notes = (*what_binds(stock, settings, len(packs)), *cautions(table, settings))
+    left = pl.concat(unused).select("module_id", "reason", *origin).sort("module_id")
+    return Matching(settings, packs, table, left, bound_ah, notes)
+
+
+def _solve(problem: Problem, stock_size: int) -> tuple[Indices, float]:
+    """The best layout found, and a bound on every layout's usable capacity."""
+    layout = first_layout(problem, problem.placeable())
+    layout, bound_ah = best_layout(problem, layout, problem.upper_bound_ah(), _TREE_VISITS // 2)
+    if problem.usable_ah(layout) < bound_ah * (1 - _ROUNDING):
+        from battgrade.grading.pack_search import Search  # scipy takes half a second to import
+
+        wanted = np.clip(_STEPS_PER_MODULE * len(problem.capacity_ah), *_STEPS)
+        search = Search(
+            problem, int(min(wanted, max(100, _MOST_GROUP_STEPS * problem.parallel // stock_size)))
+        )
+        layout = search.balance(search.grow(layout), bound_ah)
+    return best_layout(problem, layout, bound_ah, _TREE_VISITS)
+
+
+def _numbered(placed: pl.DataFrame, settings: PackSettings) -> pl.DataFrame:
+    """Number the modules' packs from the strongest, and each pack's groups likewise."""
+    row = pl.int_range(pl.len())
+    return (
+        placed.with_columns(pack=row // settings.size, group=row // settings.parallel)
+        .with_columns(group_ah=pl.col("capacity_ah").sum().over("group").round(9))
+        .with_columns(pack_ah=pl.col("group_ah").min().over("pack"))
+        .sort("pack_ah", "pack", "group_ah", "group", descending=[True, False] * 2, maintain_order=True)
+        .with_columns(pack=row // settings.size + 1, group=row // settings.parallel % settings.series + 1)
+    )
+
+
+def _spread_pct(name: str) -> pl.Expr:
+    """Empty where any of the values is."""
+    value = pl.col(name)
+    return pl.when(value.null_count() == 0).then(100 * (value.max() - value.min()) / value.mean())
+
+
+def _packs_table(layout: pl.DataFrame) -> pl.DataFrame:
+    def worst(name: str) -> pl.Expr:
+        return pl.when(pl.col(name).null_count() == 0).then(pl.col(name).max())
+
+    by_group = layout.with_columns(
+        group_ah=pl.col("capacity_ah").sum().over("pack", "group"),
+        resistance=_spread_pct("resistance_ohm").over("pack", "group"),
+        voltage=_spread_pct("ocv_v").over("pack", "group"),
+    )
+    return by_group.group_by("pack", maintain_order=True).agg(
+        usable_ah=pl.col("group_ah").min(),
+        capacity_spread_pct=_spread_pct("capacity_ah"),
+        resistance_spread_pct=worst("resistance"),
+        voltage_spread_pct=worst("voltage"),
+        group_spread_pct=_spread_pct("group_ah"),
+        grades=pl.col("grade").drop_nulls().unique().sort().str.join(", ").replace("", None),
+    )
