@@ -1,0 +1,216 @@
+"""The measurements of one module. Each starts from a defined state, so each can be tried again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+
+from battgrade.bench.excitation import ExcitationSettings
+from battgrade.bench.guard import Guard
+from battgrade.bench.journal import Journal
+from battgrade.bench.protocol import CapacityTest, Protocol, Pulse, Rest
+from battgrade.bench.runner import Runner
+from battgrade.bench.sweep import measure_spectrum
+from battgrade.errors import BattgradeError
+from battgrade.records import Spectrum, Trace
+from battgrade.store.modules import Kind, Measurement
+
+_BEFORE_PULSE = Rest(duration_s=3)
+_AFTER_A_BREAK = Rest(duration_s=600)
+_BEFORE_LEAVING = Rest(duration_s=60)
+_STORAGE_MARGIN_PCT = 1.0
+_PRIOR_SOC_ERROR_PCT = 3.0
+
+
+class WrongModule(BattgradeError):
+    """The module on the channel may not be the one in the record."""
+
+
+class Procedure:
+    """One module on one channel. `on_point` follows each sweep as it grows."""
+
+    def __init__(
+        self,
+        guard: Guard,
+        journal: Journal,
+        protocol: Protocol,
+        on_point: Callable[[Spectrum], None] | None = None,
+    ) -> None:
+        self.guard, self.journal, self.protocol = guard, journal, protocol
+        self.record, self.folder = journal.record, journal.folder
+        self._state, self._on_point = self.record.state, on_point
+        self._identity_v = self._state.expected_v
+        self._position_ah: float | None = None
+        if self._state.unfinished_s:
+            self._note_break("the run ended in the middle of a measurement")
+
+    def intake(self) -> None:
+        with self._measuring("intake", "intake") as (runner, _):
+            runner.rest(Rest(duration_s=self.protocol.intake_s))
+
+    def short_test(self) -> None:
+        test = self.protocol.short_test
+        assert test is not None
+        with self._measuring("short", "short") as (runner, measurement):
+            runner.rest(_AFTER_A_BREAK if self.record.faults else _BEFORE_PULSE)
+            self._characterise(runner, measurement, test.excitation, test.pulses)
+
+    def capacity(self, cycle: int) -> None:
+        test = self._capacity_test
+        with self._measuring(f"capacity-{cycle}", "capacity") as (runner, _):
+            runner.rest(_BEFORE_PULSE)
+            runner.run_current(test.charge_c, test.taper_c)
+            runner.rest(test.rest)
+            capacity_ah = runner.run_current(-test.discharge_c, test.tail_c)
+            self._state.capacity_ah, self._position_ah = max(capacity_ah, self._state.capacity_ah or 0.0), 0.0
+
+    def wants_another_cycle(self) -> bool:
+        """The published repeat rule."""
+        return (self._state.capacity_ah or 0.0) < self.guard.module.rated_ah
+
+    def level(self, soc_pct: float) -> None:
+        protocol, capacity_ah = self.protocol, self._state.capacity_ah
+        assert capacity_ah is not None
+        with self._measuring(f"soc-{soc_pct:g}", "level") as (runner, measurement):
+            self._move_to(runner, soc_pct, capacity_ah)
+            assert self._position_ah is not None
+            measurement.soc_pct = 100 * self._position_ah / capacity_ah if capacity_ah else None
+            moved_ah = runner.charge_ah
+            runner.rest(protocol.rest)
+            self._characterise(runner, measurement, protocol.excitation, protocol.pulses)
+            self._position_ah += runner.charge_ah - moved_ah
+
+    def needs_storage(self) -> bool:
+        """Whether the module is outside the storage window, or may be."""
+        window, soc_pct = self.protocol.storage_soc_pct, self._soc_pct()
+        return window is not None and (soc_pct is None or soc_pct != self._storage_target_pct(soc_pct))
+
+    def storage(self) -> None:
+        soc_pct, decision = self._soc_pct(), self.record.decision
+        capacity_ah = self._state.capacity_ah
+        if capacity_ah is None:
+            assert decision is not None and decision.soh_pct is not None
+            capacity_ah = decision.soh_pct / 100 * self.guard.module.rated_ah
+        with self._measuring("storage", "storage") as (runner, measurement):
+            self._position_ah = None if soc_pct is None else soc_pct / 100 * capacity_ah
+            self._move_to(runner, self._storage_target_pct(soc_pct or 0.0), capacity_ah)
+            measurement.soc_pct = 100 * (self._position_ah or 0.0) / capacity_ah if capacity_ah else None
+            runner.rest(_BEFORE_LEAVING)
+
+    @property
+    def _capacity_test(self) -> CapacityTest:
+        assert self.protocol.capacity is not None
+        return self.protocol.capacity
+
+    def _soc_pct(self) -> float | None:
+        """By counted charge, or else as the short test estimated it if nothing has moved it since."""
+        state, decision = self._state, self.record.decision
+        if state.position_ah is not None and state.capacity_ah:
+            return 100 * state.position_ah / state.capacity_ah
+        untouched = state.capacity_ah is None and not self.record.faults
+        return decision.soc_pct if decision is not None and untouched else None
+
+    def _storage_target_pct(self, soc_pct: float) -> float:
+        assert self.protocol.storage_soc_pct is not None
+        low, high = self.protocol.storage_soc_pct
+        counted = self._state.capacity_ah is not None
+        margin = min(_STORAGE_MARGIN_PCT if counted else _PRIOR_SOC_ERROR_PCT, (high - low) / 2)
+        return min(max(soc_pct, low + margin), high - margin)
+
+    def _move_to(self, runner: Runner, soc_pct: float, capacity_ah: float) -> None:
+        """Go to a SOC by counting charge, from one end of the range if the count was lost."""
+        test = self._capacity_test
+        end_c = test.tail_c or min(test.discharge_c, test.charge_c)
+        runner.rest(_BEFORE_PULSE)
+        if soc_pct == 100 or (self._position_ah is None and soc_pct > 60):
+            runner.run_current(test.charge_c, test.taper_c)
+            self._position_ah = capacity_ah
+        elif self._position_ah is None:
+            runner.run_current(-test.charge_c, end_c)
+            self._position_ah = 0.0
+        wanted_ah = soc_pct / 100 * capacity_ah - self._position_ah
+        if wanted_ah > 0:
+            self._position_ah += runner.run_current(test.charge_c, test.taper_c, wanted_ah)
+        elif wanted_ah < 0:
+            self._position_ah -= runner.run_current(-test.charge_c, end_c, -wanted_ah)
+
+    def _characterise(
+        self,
+        runner: Runner,
+        measurement: Measurement,
+        excitation: ExcitationSettings | None,
+        pulses: Sequence[Pulse],
+    ) -> None:
+        """A sweep and pulses, as far as the channel and the module's voltage allow."""
+        abilities = self.guard.abilities
+        if excitation is not None and abilities.max_ac_current_a > 0:
+            if runner.is_within_limits():
+                self._sweep(measurement, excitation)
+                runner.rest(_BEFORE_PULSE)
+            else:
+                measurement.notes.append("No sweep, as the module rested outside its voltage limits.")
+        for pulse in pulses if abilities.max_current_a > 0 else ():
+            if not runner.pulse(pulse):
+                measurement.notes.append(f"A voltage limit left no room for the {pulse.c_rate:+g}C pulse.")
+
+    def _sweep(self, measurement: Measurement, excitation: ExcitationSettings) -> None:
+        guard = self.guard
+        sweep = measure_spectrum(guard.play, excitation, guard.module, guard.abilities, self._on_point)
+        self.folder.write(measurement.name, sweep.spectrum)
+        if sweep.waveforms is not None:
+            self.folder.write(f"{measurement.name}-waveforms", sweep.waveforms)
+        measurement.has_spectrum, measurement.doubt = True, "; ".join(sweep.notes) or None
+
+    @contextmanager
+    def _measuring(self, name: str, kind: Kind) -> Iterator[tuple[Runner, Measurement]]:
+        """Record a measurement once it is whole. A broken one is kept apart, and never joined to another."""
+        guard, state, runner = self.guard, self._state, None
+        measurement, start_s = Measurement(name=name, kind=kind), guard.channel.now_s()
+        try:
+            with guard.session():
+                guard.on_block = lambda block, set_a: self._confirm_identity(block)
+                runner = Runner(guard, self.protocol.sample_period_s, state.probe_ohm)
+                self._position_ah, state.position_ah = state.position_ah, None
+                self.journal.begin(start_s)
+                state.unfinished_s = max(guard.channel.now_s() - start_s, 1e-3)
+                self.journal.save()
+                guard.on_block = lambda block, set_a: self._follow(runner, block, set_a)
+                yield runner, measurement
+        except Exception as error:
+            if runner is not None:
+                with suppress(OSError):  # the error in hand says more
+                    self._keep_broken(name, runner, error)
+            raise
+        if (trace := runner.trace()) is not None:
+            self.folder.write(name, trace)
+        measurement.has_trace, measurement.finished = trace is not None, datetime.now().astimezone()
+        measurement.bench_s = guard.channel.now_s() - start_s
+        state.position_ah, state.unfinished_s = self._position_ah, 0.0
+        self.record.measurements.append(measurement)
+        self.journal.save()
+
+    def _follow(self, runner: Runner, block: Trace, set_a: float) -> None:
+        self._state.probe_ohm = runner.probe_ohm
+        self.journal.follow(block, set_a)
+
+    def _confirm_identity(self, block: Trace) -> None:
+        """Once after a resume: the voltage must be where the record left it."""
+        window, voltage_v = self._identity_v, float(block.voltage_v[-1])
+        if window is not None and not window[0] <= voltage_v <= window[1]:
+            raise WrongModule(
+                f"it rests at {voltage_v:.3f} V where its record expects {window[0]:.3f} to {window[1]:.3f} V, so it "
+                f"may be another module. Put the right one back, or start it over with batch.retest"
+            )
+        self._identity_v = None
+
+    def _keep_broken(self, name: str, runner: Runner, error: Exception) -> None:
+        self._note_break(f"{name}: {error}")
+        self.journal.save()
+        if (trace := runner.trace()) is not None:
+            self.folder.write(f"broken-{len(self.record.faults)}-{name}", trace)
+
+    def _note_break(self, why: str) -> None:
+        self.record.faults.append(why)
+        self.record.lost_s += self._state.unfinished_s
+        self._state.unfinished_s = 0.0

@@ -1,0 +1,187 @@
+"""Runs rests, pulses, charges and discharges on a guarded channel, and keeps their samples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from battgrade.bench.guard import Guard, Trip
+from battgrade.bench.protocol import Pulse, Rest
+from battgrade.records import Trace
+
+_FAST_S = 0.1  # sample period at an edge
+_SHORTEST_BLOCK_S = 0.5
+_BLOCK_SHARE, _HOLD_BLOCK_SHARE = 0.01, 0.0015  # of the rating: the most that passes between two looks
+_LONGEST_HOLD_BLOCK_S = 20.0
+_GENTLE_C = 0.1  # for the probe, and for charging a module that is below its cut-off
+_LEAST_OHM_AH = 0.02  # per cell: the floor of the probe's result, for instruments too coarse to see it
+_AT_LIMIT_V, _HOLD_BAND_V = 0.002, 0.008
+_SETTLE_CHECK_S = 30.0
+_BLOCKS_PER_CHUNK = 500
+
+
+class Runner:
+    """The steps of one measurement. Each ends with the current at zero."""
+
+    def __init__(self, guard: Guard, period_s: float, probe_ohm: float | None = None) -> None:
+        self._guard, self._module, self._period_s = guard, guard.module, period_s
+        self.probe_ohm = probe_ohm
+        self.charge_ah = 0.0
+        """Net charge so far."""
+        self._start_s = self._last_s = guard.channel.now_s()
+        self._chunks: list[Trace] = []
+        self._blocks: list[Trace] = []
+        self._step = 0
+        self._block = guard.read(_FAST_S, _FAST_S)  # the contact check, before any current
+
+    def trace(self) -> Trace | None:
+        """All samples so far, timed from the measurement's start, with the steps numbered."""
+        parts = self._chunks + self._blocks
+        return Trace.concat(parts) if parts else None
+
+    def is_within_limits(self) -> bool:
+        return min(self._headroom_v(1), self._headroom_v(-1)) > -_AT_LIMIT_V
+
+    def rest(self, rest: Rest) -> None:
+        start_s = self._begin(rest.duration_s + 3600)
+        samples: list[Trace] = []
+        check_s = 2 * _SETTLE_CHECK_S
+        while (left_s := rest.duration_s - (elapsed_s := self._last_s - start_s)) > _FAST_S / 2:
+            period_s = min(self._period_s, max(_FAST_S, elapsed_s / 20))
+            block_s = max(2.0, elapsed_s if rest.settle_mv is None else min(elapsed_s, check_s - elapsed_s))
+            block = self._read(min(left_s, block_s), period_s)
+            if rest.settle_mv is None:
+                continue
+            samples.append(block)
+            if self._last_s - start_s >= check_s - _FAST_S:
+                check_s += max(_SETTLE_CHECK_S, check_s / 10)
+                samples = [Trace.concat(samples)]
+                if self._has_settled(samples[0], start_s, rest.settle_mv):
+                    return
+
+    def pulse(self, pulse: Pulse) -> bool:
+        """A pulse and its rest. False if a voltage limit left no room for it, or cut it short."""
+        current_a, sign = pulse.c_rate * self._module.rated_ah, math.copysign(1, pulse.c_rate)
+        if abs(current_a) * self._resistance_ohm() * 1.1 >= self._headroom_v(sign):
+            return False
+        start_s = self._begin(pulse.duration_s + 60)
+        self._guard.set_current(current_a)
+        while (left_s := pulse.duration_s - (self._last_s - start_s)) > _FAST_S / 2 and self._headroom_v(
+            sign
+        ) > 0:
+            self._read(min(left_s, _SHORTEST_BLOCK_S), _FAST_S)
+        self._guard.set_current(0.0)
+        self.rest(Rest(duration_s=pulse.rest_s))
+        return left_s <= _FAST_S / 2
+
+    def run_current(self, c_rate: float, taper_c: float | None = None, charge_ah: float = math.inf) -> float:
+        """Charge or discharge until `charge_ah` has passed or the string or any cell is at its limit.
+
+        With `taper_c`, that limit is then held until the current has fallen so far. Returns the charge passed.
+        """
+        rated_ah, sign = self._module.rated_ah, math.copysign(1, c_rate)
+        full_a, ohm = abs(c_rate) * rated_ah, 2 * self._resistance_ohm()  # twice, as it grows after the probe
+        end_a = full_a if taper_c is None else taper_c * rated_ah
+        limits = self._guard.limits
+        self._begin(3600 * (limits.max_charge_pct / 100 / abs(c_rate) + limits.max_hold_h))
+        before_ah, amperes, block_s, headroom_v = self.charge_ah, 0.0, _FAST_S, self._headroom_v(sign)
+        while (left_ah := charge_ah - abs(self.charge_ah - before_ah)) > 1e-5 * rated_ah:
+            if headroom_v <= (0 if amperes >= full_a else _AT_LIMIT_V) and amperes <= end_a:
+                break
+            # An integral controller: it starts softly near a limit, and holds the voltage once there.
+            too_low = sign > 0 and self._headroom_v(-1) < 0
+            amperes = min(
+                amperes + headroom_v / ohm, min(full_a, _GENTLE_C * rated_ah) if too_low else full_a
+            )
+            if amperes <= 0:
+                break
+            self._guard.set_current(sign * amperes)
+            last_s = self._last_s
+            self._read(
+                max(min(block_s, 3600 * left_ah / amperes), _FAST_S), min(self._period_s, max(block_s / 4, 1))
+            )
+            earlier_v, headroom_v = headroom_v, self._headroom_v(sign)
+            approach = (earlier_v - headroom_v) / max(self._last_s - last_s, _FAST_S)
+            block_s = self._next_block_s(block_s, amperes, amperes < full_a, headroom_v, approach)
+        self._guard.set_current(0.0)
+        return abs(self.charge_ah - before_ah)
+
+    def probe(self) -> None:
+        """Find the resistance with a brief, gentle current, and see that the voltage answers it."""
+        sign = 1 if self._headroom_v(1) > 3 * self._headroom_v(-1) else -1
+        current_a = sign * min(_GENTLE_C * self._module.rated_ah, self._guard.abilities.max_current_a)
+        self._guard.begin_step(600)
+        before = self._unrecorded(0.5)
+        self._guard.set_current(current_a)
+        during = self._unrecorded(1.0)
+        self._guard.set_current(0.0)
+        self._block = self._unrecorded(3.0)
+        least_ohm = _LEAST_OHM_AH / self._module.rated_ah
+        ohms = (self._per_cell_v(during) - self._per_cell_v(before)) / current_a
+        if ohms.mean() < -least_ohm:
+            raise Trip(f"channel {self._guard.channel.name} tripped: the voltage moves against the current")
+        self.probe_ohm = max(float(ohms.max()), least_ohm)
+
+    def _resistance_ohm(self) -> float:
+        if self.probe_ohm is None:
+            self.probe()
+        assert self.probe_ohm is not None
+        return self.probe_ohm
+
+    def _next_block_s(
+        self, block_s: float, amperes: float, holding: bool, headroom_v: float, approach: float
+    ) -> float:
+        """Long blocks where nothing happens, and short ones near a limit."""
+        share = _HOLD_BLOCK_SHARE if holding else _BLOCK_SHARE
+        longest_s = min(2 * block_s, share * self._module.rated_ah * 3600 / amperes)
+        if holding:
+            slipping = _HOLD_BAND_V / max(-headroom_v, _HOLD_BAND_V / 2)
+            longest_s = min(longest_s, _LONGEST_HOLD_BLOCK_S, slipping * block_s, 1.3 * block_s)
+        elif approach > 0:
+            longest_s = min(longest_s, 0.3 * headroom_v / approach)
+        return max(longest_s, _SHORTEST_BLOCK_S)
+
+    def _per_cell_v(self, block: Trace) -> np.ndarray:
+        """The last reading of each cell, and of the string shared out."""
+        string = block.voltage_v[-1:] / self._module.series
+        return string if block.cell_v is None else np.concatenate([string, block.cell_v[-1]])
+
+    def _headroom_v(self, sign: float) -> float:
+        """How far the nearest cell is from the limit in this direction."""
+        volts = self._per_cell_v(self._block)
+        return float(
+            self._module.cell_v_max - volts.max() if sign > 0 else volts.min() - self._module.cell_v_min
+        )
+
+    def _has_settled(self, rest: Trace, start_s: float, settle_mv: float) -> bool:
+        from battgrade.cycling.ocv import predict_ocv
+
+        ocv = predict_ocv(rest.time_s - start_s, rest.voltage_v, series=self._module.series)
+        return ocv is not None and 1000 * (ocv.high_v - ocv.low_v) / self._module.series <= settle_mv
+
+    def _begin(self, limit_s: float) -> float:
+        self._guard.begin_step(limit_s)
+        self._step += 1
+        self._last_s = self._guard.channel.now_s()
+        return self._last_s
+
+    def _unrecorded(self, duration_s: float) -> Trace:
+        end_s = self._guard.channel.now_s() + duration_s
+        while True:
+            block = self._guard.read(min(duration_s, _SHORTEST_BLOCK_S), _FAST_S)
+            if block.time_s[-1] >= end_s - _FAST_S / 2:
+                return block
+
+    def _read(self, duration_s: float, period_s: float) -> Trace:
+        block = self._block = self._guard.read(duration_s, period_s)
+        end_s = float(block.time_s[-1])
+        self.charge_ah += float(block.current_a.sum()) / len(block) * (end_s - self._last_s) / 3600
+        self._last_s = end_s
+        step = np.full(len(block), float(self._step))
+        self._blocks.append(replace(block, time_s=block.time_s - self._start_s, step=step))
+        if len(self._blocks) >= _BLOCKS_PER_CHUNK:
+            self._chunks.append(Trace.concat(self._blocks))
+            self._blocks = []
+        return block

@@ -1,0 +1,2 @@
+# Recorded files under `input=`.
+driver: files

@@ -1,0 +1,9 @@
+# The short test for every module, and a fast capacity test for those that it cannot decide.
+name: staged
+staged: true
+capacity:
+  rest: {duration_s: 600, settle_mv: 10}
+  discharge_c: 1.0
+  tail_c: 0.05
+  allowance_pct: 1.0
+soc_pct: []
