@@ -20,7 +20,7 @@ REFERENCE_FILE = "reference.json"
 RUN_SUBFOLDER = "reference"
 IDS = ("measurement_id", "module_id")
 LABELS = ("soh_pct", "soc_pct")
-CONDITIONS = ("ocv_v", "temperature_c")
+CONDITIONS = ("temperature_c", "ocv_v")
 FEATURE_PREFIX = "x_"
 
 # CSV comes first: it is the copy that people edit.
@@ -66,13 +66,16 @@ def write_reference(folder: Path, reference: ReferenceSet) -> None:
     write_json(folder / REFERENCE_FILE, about)
 
 
-def read_reference(folder: Path, settings: ReadSettings | None = None) -> ReferenceSet:
+def read_reference(
+    folder: Path, settings: ReadSettings | None = None, *, labels: bool = True
+) -> ReferenceSet:
     """A reference set, from its folder, its measurements table, or the `grade` run that wrote it."""
     from battgrade.readers.tables import read_table
 
     path = _measurements_file(folder)
-    numbers = (*LABELS, *CONDITIONS, f"{FEATURE_PREFIX}*")
+    numbers = (*(LABELS if labels else ()), *CONDITIONS, f"{FEATURE_PREFIX}*")
     table = read_table(path, text=IDS, numbers=numbers, required=IDS, settings=settings)
+    table = table if labels else table.drop(LABELS, strict=False)
     _check_ids(path, table)
     sweeps, about = _table_in(path.parent, "spectra"), path.parent / REFERENCE_FILE
     spectra, notes = _spectra(sweeps, set(table["measurement_id"]), settings) if sweeps else ({}, ())

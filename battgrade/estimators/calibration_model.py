@@ -1,0 +1,154 @@
+"""One learnt quantity, SOH or SOC: its regression, its errors, and the measurements that it is good for."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from battgrade.estimators.calibration_parts import Integers, Part, module_folds, module_weights
+from battgrade.estimators.conformal import Errors, modules_needed
+from battgrade.estimators.features import (
+    SPECTRUM,
+    Inputs,
+    Lacking,
+    choose_inputs,
+    numbers,
+    offered,
+    spectrum_fault,
+    temperatures,
+)
+from battgrade.estimators.novelty import Novelty, Strangeness, fit_novelty
+from battgrade.estimators.regress import Regression, fit_regression
+from battgrade.readers.reference import ReferenceSet
+from battgrade.records import Floats, Spectrum
+
+_LABEL_RANGE_PCT = {"soh_pct": (0, 150), "soc_pct": (-5, 110)}
+_LEAST_MODULES_FOR_CURVE = 5
+
+
+@dataclass(frozen=True)
+class Prediction:
+    value: float
+    doubt: float
+    strangeness: Strangeness
+
+
+class Model(Part):
+    """The rows of `errors`, `measurement_ids` and `unlike` match."""
+
+    regression: Regression
+    errors: Errors
+    novelty: Novelty
+    temperatures_c: tuple[float, ...]
+    measurement_ids: tuple[str, ...]
+    module_ids: tuple[str, ...]
+    """By the numbers in `errors.modules`."""
+    unlike: tuple[bool, ...]
+    """Whether the other modules' calibration would have refused the row."""
+    left_out: dict[str, str]
+    """Why, by measurement_id."""
+    unused_inputs: tuple[str, ...]
+    learning: tuple[tuple[float, float], ...]
+    """The mean error when calibrated on fewer modules, as rising [modules, error] pairs."""
+
+    def predict(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> Prediction:
+        """Raises Lacking."""
+        row = self.regression.inputs.read(measurement, spectrum)
+        with np.errstate(all="ignore"):  # An absurd input overflows, and is refused as unlike.
+            return Prediction(*self.regression.predict(row), self.novelty.judge(row))
+
+
+def fit_model(reference: ReferenceSet, label: str, confidence_pct: float, ignore: Collection[str]) -> Model:
+    """Learn the column `label`. Raises Lacking, with the remedy."""
+    labelled = reference.where(pl.Series(np.isfinite(numbers(reference.measurements, label))))
+    _check_count(labelled.measurements, label, confidence_pct, {})
+    _check_labels(labelled.measurements, label)
+    inputs = choose_inputs(labelled, ignore)
+    if not inputs.names:
+        raise Lacking(
+            f"there is nothing to learn {label} from. Add spectra.csv, or columns named x_… that vary"
+        )
+    read, left_out = _read_rows(labelled, inputs)
+    table = labelled.measurements.filter(pl.col("measurement_id").is_in(list(read)))
+    _check_count(table, label, confidence_pct, left_out)
+    # In the order of the ids, so that the order of the file's rows does not matter.
+    table = table.sort("module_id", "measurement_id")
+    rows, target = np.array([read[name] for name in table["measurement_id"]]), numbers(table, label)
+    module_ids, modules = np.unique(table["module_id"].to_numpy(), return_inverse=True)
+    fitted = fit_regression(inputs, rows, target, modules)
+    novelty, unlike = fit_novelty(inputs, rows, modules)
+    used = {*inputs.columns, *([SPECTRUM] if inputs.band else [])}
+    return Model(
+        regression=fitted.regression,
+        errors=Errors.fit(target, fitted.estimate, fitted.doubt, modules),
+        novelty=novelty,
+        temperatures_c=temperatures(table),
+        measurement_ids=tuple(table["measurement_id"]),
+        module_ids=tuple(module_ids),
+        unlike=tuple(unlike.tolist()),
+        left_out=left_out,
+        unused_inputs=tuple(name for name in offered(reference) if name not in used),
+        learning=_learning_curve(inputs, rows, target, modules, fitted.estimate)
+        if label == "soh_pct"
+        else (),
+    )
+
+
+def _read_rows(reference: ReferenceSet, inputs: Inputs) -> tuple[dict[str, Floats], dict[str, str]]:
+    rows, left_out = {}, {}
+    for measurement in reference.measurements.iter_rows(named=True):
+        name = measurement["measurement_id"]
+        try:
+            row = inputs.read(measurement, reference.spectra.get(name))
+            if inputs.band and (fault := spectrum_fault(reference.spectra[name])):
+                raise Lacking(fault)
+            rows[name] = row
+        except Lacking as why:
+            left_out[name] = str(why)
+    return rows, left_out
+
+
+def _check_count(table: pl.DataFrame, label: str, confidence_pct: float, left_out: dict[str, str]) -> None:
+    count, needed = table["module_id"].n_unique(), modules_needed(confidence_pct)
+    if count >= needed:
+        return
+    lost = ""
+    if left_out:
+        why = Counter(left_out.values()).most_common(1)[0][0]
+        lost = f" that can be used ({len(left_out)} rows cannot, such as one because {why})"
+    raise Lacking(
+        f"{confidence_pct:g} % intervals need at least {needed} modules with a measured {label}, and there are "
+        f"{count}{lost}. Measure {needed - count} more"
+    )
+
+
+def _check_labels(table: pl.DataFrame, label: str) -> None:
+    values, (least, most) = numbers(table, label), _LABEL_RANGE_PCT[label]
+    if len(wrong := np.flatnonzero((values < least) | (values > most))):
+        name = table["measurement_id"][int(wrong[0])]
+        raise Lacking(f"{label} is {values[wrong[0]]:g} for '{name}'. Give it in percent, or leave it empty")
+    if values.max() <= 1.5:
+        raise Lacking(f"{label} is at most {values.max():g}, which looks like a fraction. Give it in percent")
+    if values.min() == values.max():
+        raise Lacking(f"{label} is {values[0]:g} in every row. Add modules in which it differs")
+
+
+def _learning_curve(
+    inputs: Inputs, rows: Floats, target: Floats, modules: Integers, estimate: Floats
+) -> tuple[tuple[float, float], ...]:
+    """Calibrate each quarter and each half of the modules alone, so that every point scores the same rows."""
+    count, weights = len(np.unique(modules)), module_weights(modules)
+    curve = []
+    for parts in (4, 2):
+        if count < parts * _LEAST_MODULES_FOR_CURVE:
+            continue
+        folds, partial = module_folds(modules, parts, np.random.default_rng(0)), np.empty(len(rows))
+        for own in (folds == fold for fold in range(parts)):
+            partial[own] = fit_regression(inputs, rows[own], target[own], modules[own]).estimate
+        curve.append((count / parts, float(np.average(np.abs(partial - target), weights=weights))))
+    return (*curve, (count, float(np.average(np.abs(estimate - target), weights=weights))))

@@ -1,0 +1,111 @@
+"""SOH from short tests on five real reference sets, five-fold by cell, with one default config.
+
+The folds and the baseline figures are those of ../shared/data/reference/BASELINES.md.
+"""
+
+from __future__ import annotations
+
+import re
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from battgrade import presets
+from battgrade.estimators.calibration import Calibration, calibrate
+from battgrade.grading.rapid import GRADED, estimate
+from battgrade.grading.rapid_check import Scores
+from battgrade.grading.table import GradeTable
+from battgrade.readers.reference import ReferenceSet, read_reference
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "reference"
+TABLE = GradeTable.parse(presets.load("grading", "default"))
+FOLDS = 5
+
+
+def baselines() -> dict[str, tuple[float, float]]:
+    """By set: the best baseline's error, and its share decided."""
+    lines = (DATA / "BASELINES.md").read_text(encoding="utf-8").splitlines()
+    rows = [
+        [cell.strip() for cell in line.split("|")[1:]] for line in lines if re.match(r"\| \S+ \| \d", line)
+    ]
+    return {row[0]: (min(map(float, row[4:7])), float(row[10])) for row in rows}
+
+
+def without(reference: ReferenceSet, *columns: str) -> ReferenceSet:
+    return replace(reference, measurements=reference.measurements.drop(columns, strict=False))
+
+
+def cross_validate(reference: ReferenceSet) -> pl.DataFrame:
+    fold = (pl.col("module_id").rank("dense") - 1) % FOLDS
+    parts = []
+    for held in range(FOLDS):
+        unlabelled = without(reference.where(fold == held), "soh_pct", "capacity_ah")
+        parts.append(estimate(calibrate(reference.where(fold != held)), unlabelled, TABLE))
+    truth = reference.measurements.select("measurement_id", measured_soh_pct="soh_pct")
+    grade = pl.col("measured_soh_pct").map_elements(TABLE.by_soh, pl.String)
+    return pl.concat(parts).join(truth, "measurement_id").with_columns(measured_grade=grade)
+
+
+def graded_pct(calibration: Calibration, reference: ReferenceSet) -> float:
+    return 100 * float((estimate(calibration, reference, TABLE)["status"] == GRADED).to_numpy().mean())
+
+
+def other_types(sets: dict[str, ReferenceSet]) -> float:
+    """The most that a calibration grades of another set. Pairs share their inputs, so none is refused for a lack."""
+    spectra = {name: it for name, it in sets.items() if it.spectra}
+    kinds = [
+        {
+            name: replace(it, measurements=it.measurements["measurement_id", "module_id", "soh_pct"])
+            for name, it in spectra.items()
+        },
+        {name: it for name, it in sets.items() if name not in spectra},
+    ]
+    worst = 0.0
+    for kind in kinds:
+        for name, reference in kind.items():
+            calibration = calibrate(reference)
+            shares = {other: graded_pct(calibration, it) for other, it in kind.items() if other != name}
+            print(
+                f"  {name} grades", ", ".join(f"{share:.1f} % of {other}" for other, share in shares.items())
+            )
+            worst = max(worst, *shares.values())
+    return worst
+
+
+def main() -> int:
+    best = baselines()
+    # SOC labels are never an input to SOH, and learning SOC too would only double the time.
+    sets = {name: without(read_reference(DATA / name), "soc_pct") for name in best}
+    tables = {name: cross_validate(reference) for name, reference in sets.items()}
+    scores = {name: Scores.of(table) for name, table in tables.items()}
+    print(
+        f"{'set':15} error  baseline  ratio  cover %  width  graded %  baseline  wrong  unlike  no estimate"
+    )
+    for name, s in scores.items():
+        print(
+            f"{name:15} {s.error_pct:5.2f} {best[name][0]:9.2f} {s.error_pct / best[name][0]:6.2f} "
+            f"{s.coverage_pct:8.1f} {s.width_pct:6.1f} {s.graded_pct:9.1f} {best[name][1]:9.1f} {s.wrong:6} "
+            f"{s.unlike:7} {tables[name]['soh_pct'].null_count():12}"
+        )
+    ratios = [s.error_pct / best[name][0] for name, s in scores.items()]
+    pooled, baseline = Scores.of(pl.concat(tables.values())), np.mean([share for _, share in best.values()])
+    figures = [
+        ("Error over the best baseline's, mean", np.mean(ratios), 0, 0.9),
+        ("Error over the best baseline's, worst set", max(ratios), 0, 1.1),
+        ("Coverage of 90 % intervals, pooled, %", pooled.coverage_pct, 86, 96),
+        ("Wrong grades among those graded, %", 100 * pooled.wrong / pooled.graded, 0, 2),
+        ("Share graded, mean, %", np.mean([s.graded_pct for s in scores.values()]), baseline, 100),
+        ("Share graded of another cell type, worst, %", other_types(sets), 0, 2),
+    ]
+    for name, value, least, most in figures:
+        print(
+            f"{name:45} {value:6.2f}  target {least:g} to {most:g}  {'met' if least <= value <= most else 'MISSED'}"
+        )
+    return int(not all(least <= value <= most for _, value, least, most in figures))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

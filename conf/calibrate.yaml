@@ -1,0 +1,4 @@
+defaults:
+  - circuit: film_rc
+  - grading: default
+  - _self_
