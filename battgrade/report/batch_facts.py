@@ -40,8 +40,8 @@ def milliohms(ohm: float | None) -> str:
     return "" if ohm is None else quantity(1e3 * ohm, "mΩ", decimals(1e3 * ohm, 3))
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def moment(iso: str | None) -> str:
@@ -67,7 +67,7 @@ def headline(batch: Batch, module: Row) -> list[Fact]:
         Fact("State of health", quantity(module["soh_pct"], "%", 1), soh),
         Fact("Capacity", quantity(module["capacity_ah"], "Ah", places), capacity),
         Fact("Energy", quantity(module["energy_wh"], "Wh"), source or ""),
-        Fact("Resistance", milliohms(module["resistance_ohm"]), _joined(*resistance)),
+        Fact("Resistance", milliohms(module["resistance_ohm"]), _joined(*resistance, by="\n")),
     ]
     return [fact if fact.value else Fact(fact.name, "", "not determined") for fact in facts]
 
@@ -116,10 +116,8 @@ def place(batch: Batch, module: Row) -> Fact:
     return Fact("Pack", "none", batch.unused.get(module["module_id"]) or "")
 
 
-def manifest(batch: Batch, module: Row) -> list[Fact]:
-    return [
-        Fact(name, str(module[name])) for name in batch.manifest_columns if module[name] not in (None, "")
-    ]
+def manifest(batch: Batch, module: Row) -> str:
+    return " · ".join(f"{name}: {module[name]}" for name in batch.manifest_columns if module[name])
 
 
 def fit_caption(fit: Row) -> str:
@@ -138,8 +136,8 @@ def _interval(batch: Batch, module: Row, column: str, unit: str, places: int) ->
         return "" if high is None else f"at most {quantity(high, unit, places)}"
     if high is None:
         return f"at least {quantity(low, unit, places)}"
-    return f"{batch.confidence} interval {low:,.{places}f} to {quantity(high, unit, places)}"
+    return f"{batch.confidence} interval\n{low:,.{places}f} to {quantity(high, unit, places)}"
 
 
-def _joined(*parts: str | bool | None) -> str:
-    return "; ".join(part for part in parts if isinstance(part, str) and part)
+def _joined(*parts: str | bool | None, by: str = ", ") -> str:
+    return by.join(part for part in parts if isinstance(part, str) and part)

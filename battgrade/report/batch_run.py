@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -65,22 +66,22 @@ def outcomes(grades: Sequence[str]) -> list[Outcome]:
 class Points:
     """The rows of a long table by key, without a frame for each."""
 
-    def __init__(self, table: pl.DataFrame, key: str, columns: Sequence[str]) -> None:
-        self._rows: dict[str, slice] = {}
+    def __init__(self, path: Path, key: str, columns: Sequence[str]) -> None:
+        self._rows: dict[str, list[range]] = defaultdict(list)
+        table = read_parquet(path) if path.is_file() else pl.DataFrame()
         if table.is_empty():
             return
-        table = table.sort(key, maintain_order=True)
         self._values = table.select(pl.col(columns).cast(pl.Float64)).to_numpy()
         start = 0
         for run in table[key].rle():
-            self._rows[run["value"]] = slice(start, start + run["len"])
+            self._rows[run["value"]].append(range(start, start + run["len"]))
             start += run["len"]
 
     def get(self, key: str, most: int) -> Floats | None:
         """At most `most` evenly spaced rows, the first and last among them."""
         if key not in self._rows:
             return None
-        values = self._values[self._rows[key]]
+        values = self._values[list(chain(*self._rows[key]))]
         if len(values) <= most:
             return values
         return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
@@ -167,8 +168,8 @@ class Batch:
     @cached_property
     def spectra(self) -> Points:
         columns = ("frequency_hz", "z_real_ohm", "z_imag_ohm", "fit_real_ohm", "fit_imag_ohm")
-        return Points(self.table("fitted"), "measurement_id", columns)
+        return Points(self.folder / "fitted.parquet", "measurement_id", columns)
 
     @cached_property
     def discharges(self) -> Points:
-        return Points(self.table("discharge_curves"), "module_id", ("capacity_ah", "voltage_v"))
+        return Points(self.folder / "discharge_curves.parquet", "module_id", ("capacity_ah", "voltage_v"))

@@ -27,7 +27,7 @@ class Axis:
 
     def ticks(self) -> list[tuple[int, str]]:
         """Round values in the range, each with its place."""
-        rough = (self.high - self.low) * 550 / self.size
+        rough = (self.high - self.low) * 450 / self.size
         power = 10.0 ** math.floor(math.log10(rough))
         step = power * min((1, 2, 5, 10), key=lambda factor: abs(math.log(factor * power / rough)))
         values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)

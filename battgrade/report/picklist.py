@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from battgrade.grading.packs import FORMAT_VERSION, MATCHING_FILE
 from battgrade.report import batch_facts as facts
 from battgrade.report.batch_run import Row
 from battgrade.report.pages import render
@@ -20,8 +21,6 @@ from battgrade.store.tables import read_parquet
 TOLERANCE_PCT = 0.25
 TOLERANCE_C_RATE = 0.1
 
-_NEWEST_MATCHING = 1
-
 
 @dataclass(frozen=True)
 class Group:
@@ -30,7 +29,6 @@ class Group:
     name: Any
     modules: list[Row]
     tolerance_v: float | None = None
-    spread_v: float | None = None
 
     @property
     def ready(self) -> bool:
@@ -47,10 +45,6 @@ class Pack:
     @property
     def modules(self) -> list[Row]:
         return [module for group in self.groups for module in group.modules]
-
-    @property
-    def grades(self) -> list[str]:
-        return sorted({module["grade"] for module in self.modules if module.get("grade")})
 
 
 def write_pick_list(folder: Path, *, simulated: bool = False) -> None:
@@ -70,7 +64,7 @@ def write_pick_list(folder: Path, *, simulated: bool = False) -> None:
 
 def read_packs(folder: Path) -> tuple[list[Pack], dict[str, Any]]:
     """A folder's packs and its `matching.json`. Both are empty where nothing was matched."""
-    if not (folder / "matching.json").is_file():
+    if not (folder / MATCHING_FILE).is_file():
         return [], {}
     members: dict[Any, dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for module in read_parquet(folder / "layout.parquet").iter_rows(named=True):
@@ -79,7 +73,7 @@ def read_packs(folder: Path) -> tuple[list[Pack], dict[str, Any]]:
         Pack(pack, [equalise(name, modules) for name, modules in members[pack["pack"]].items()])
         for pack in read_parquet(folder / "packs.parquet").iter_rows(named=True)
     ]
-    return packs, read_versioned(folder / "matching.json", _NEWEST_MATCHING)
+    return packs, read_versioned(folder / MATCHING_FILE, FORMAT_VERSION)
 
 
 def equalise(name: Any, modules: Sequence[Row]) -> Group:
@@ -93,11 +87,10 @@ def equalise(name: Any, modules: Sequence[Row]) -> Group:
         TOLERANCE_C_RATE * m["capacity_ah"] * m["resistance_ohm"] for m in modules if m["resistance_ohm"]
     ]
     tolerance_v = min([TOLERANCE_PCT / 100 * target_v, *drops_v])
-    complete = len(volts) == len(modules)
-    if complete and spread_v <= 2 * tolerance_v:
-        return Group(name, [module | {"action": ""} for module in modules], tolerance_v, spread_v)
+    if len(volts) == len(modules) and spread_v <= 2 * tolerance_v:
+        return Group(name, [module | {"action": ""} for module in modules], tolerance_v)
     actions = [module | {"action": _action(module["ocv_v"], target_v, tolerance_v)} for module in modules]
-    return Group(name, actions, tolerance_v, spread_v if complete else None)
+    return Group(name, actions, tolerance_v)
 
 
 def _action(voltage_v: float | None, target_v: float, tolerance_v: float) -> str:

@@ -28,7 +28,7 @@ function nyquistFigure(points) {
   ];
   const layout = smallLayout("Nyquist plot", "Re Z (mΩ)", "−Im Z (mΩ)");
   layout.yaxis.scaleanchor = "x";
-  layout.legend = {orientation: "h", x: 0, y: 1, bgcolor: "#fff0"};
+  layout.legend = {orientation: "h", x: 1, xanchor: "right", y: 0, yanchor: "bottom", bgcolor: "#fff0"};
   return {data, layout};
 }
 
@@ -55,9 +55,9 @@ function showModule(row) {
   byId("detail-reason").textContent = lot.reason[row];
   byId("detail-notes").textContent = lot.notes[row];
   byId("detail-headline").replaceChildren(...stored.headline.map(([name, value, remark]) =>
-    element("div", "", element("span", "muted", name), element("b", "", value || "–"), element("span", "muted", remark))));
+    element("div", "", element("span", "muted", name), element("b", "", value || "–"), element("span", "muted remark", remark))));
   byId("detail-facts").replaceChildren(...[...stored.facts, ...entries].map(([name, value, remark]) =>
-    element("tr", "", element("th", "", name), element("td", "", value, element("span", "muted", remark)))));
+    element("div", "", element("dt", "", name), element("dd", "", value, " ", element("span", "muted", remark)))));
   byId("certificate").href = `certificates/${stored.file}.html`;
   byId("record").href = `records/${stored.file}.json`;
   const among = view.rows.includes(row) ? view.rows : everyRow;
@@ -76,7 +76,7 @@ function openModuleOf(target) {
 }
 
 byId("close").onclick = () => detail.close();
-detail.onclick = (event) => event.target === detail && event.clientX < detail.offsetLeft && detail.close();
+detail.addEventListener("click", (event) => event.target === detail && event.clientX < detail.offsetLeft && detail.close());
 body.onkeydown = (event) => {
   if (event.key !== "Enter") return;
   event.preventDefault();
