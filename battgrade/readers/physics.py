@@ -1,0 +1,114 @@
+"""Checks of what was read against what a battery can do, so that a wrong sign or unit does not pass."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from battgrade.errors import InputError
+from battgrade.readers.settings import ReadSettings
+from battgrade.records import Floats, ModuleType, Spectrum, Trace
+
+# Direct-current systems end at 1500 V, and the largest pack cyclers at a few kiloamperes.
+_MOST_VOLTS = 1500.0
+_MOST_AMPERES = 5000.0
+_MOST_C_RATE = 100.0
+_MOST_RATINGS = 10.0
+"""Charge moved in one direction, in rated capacities."""
+_LEAST_BATTERY_V = 0.5
+"""Below this it is a symmetric or half cell, whose voltage may move either way."""
+_MOST_ROWS = 200_000
+
+
+def check_trace(path: Path, trace: Trace, settings: ReadSettings, module: ModuleType | None) -> list[str]:
+    """Refuse a trace that no battery gives, and return notes on one that is merely odd."""
+    trace = trace[:: len(trace) // _MOST_ROWS + 1]
+    volts, amperes = float(np.median(trace.voltage_v)), np.abs(trace.current_a)
+    peak_a = float(np.quantile(amperes, 0.99, method="higher"))
+    direction = np.sign(trace.current_a) * (amperes > 0.02 * peak_a)
+    starts = np.flatnonzero(np.diff(direction, prepend=np.nan))
+    moved_ah = np.add.reduceat(amperes * np.diff(trace.time_s, prepend=trace.time_s[0]), starts) / 3600
+    moved_ah *= direction[starts] != 0
+    _check_scale(path, volts, peak_a, float(moved_ah.max()), settings, module)
+    if volts < _LEAST_BATTERY_V:
+        return [f"The voltage is about {volts:.3g} V, which no working battery has."]
+    if not (problem := _wrong_way(trace, direction, starts, moved_ah, peak_a)):
+        return []
+    if settings.current_sign:
+        return [f"With instrument.current_sign={settings.current_sign}, {problem}."]
+    raise InputError(
+        f"{path}: {problem}. If positive current discharges in this file, give "
+        "instrument.current_sign=discharge_positive; if the current has no sign, instrument.columns.mode; "
+        "if the file is right, instrument.current_sign=charge_positive."
+    )
+
+
+def _check_scale(
+    path: Path, volts: float, peak_a: float, most_ah: float, settings: ReadSettings, module: ModuleType | None
+) -> None:
+    if abs(volts) > _MOST_VOLTS:
+        raise InputError(f"{path}: {volts:.4g} V is no battery's voltage. Give instrument.units.voltage=mV.")
+    if peak_a > _MOST_AMPERES and not settings.units.current:
+        raise InputError(f"{path}: {peak_a:.4g} A is no cycler's current. Give instrument.units.current.")
+    if module is None:
+        return
+    if volts > 1.5 * module.v_max:
+        raise InputError(
+            f"{path}: the voltage is about {volts:.4g} V, but module.v_max is {module.v_max:g} V. "
+            "Give the whole string's limits, or instrument.units.voltage."
+        )
+    if most_ah > _MOST_RATINGS * module.rated_ah or peak_a > _MOST_C_RATE * module.rated_ah:
+        raise InputError(
+            f"{path}: {most_ah:.4g} Ah in one step, at up to {peak_a:.4g} A, is far past module.rated_ah="
+            f"{module.rated_ah:g}. Correct that, or give instrument.units.current or instrument.units.time."
+        )
+
+
+def _wrong_way(
+    trace: Trace, direction: Floats, starts: np.ndarray, moved_ah: Floats, peak_a: float
+) -> str | None:
+    """What shows that the voltage moves against the current, if anything does."""
+    volts = trace.voltage_v
+    size = float(np.median(volts))
+    ends = np.append(starts[1:], len(volts)) - 1
+    along = (volts[ends] - volts[np.maximum(starts - 1, 0)]) * direction[starts] / size
+    against, with_it = moved_ah[along < -0.02].sum(), moved_ah[along > 0.02].sum()
+    signed = direction.min() < 0 < direction.max()
+    if against > 0.2 * moved_ah.sum() and against > with_it * (1.0 if signed else 0.25):
+        worst = int(np.argmax(moved_ah * (along < -0.02)))
+        words = "falls while charging" if direction[starts[worst]] > 0 else "rises while discharging"
+        return f"the voltage {words}, from {trace.time_s[starts[worst]]:g} s on"
+    if direction.min() >= 0 and _falls_within_a_charge(volts, direction, size):
+        return "the voltage falls while charging, and the current is never negative"
+    # Pulses move too little charge for the above, but a step of current always moves the voltage its way.
+    steps = np.flatnonzero(np.abs(np.diff(trace.current_a)) > 0.3 * peak_a)
+    jumps = (volts[steps + 1] - volts[steps]) * np.sign(trace.current_a[steps + 1] - trace.current_a[steps])
+    jumps = jumps[np.abs(jumps) > 1e-3 * size]
+    if len(jumps) >= 2 and np.mean(jumps < 0) > 0.9 and with_it == 0:
+        return "the voltage steps down where the charging current steps up"
+    return None
+
+
+def _falls_within_a_charge(volts: Floats, direction: Floats, size: float) -> bool:
+    """An unsigned discharge that follows a charge without a rest."""
+    falling = (direction[1:] > 0) & (direction[:-1] > 0) & (np.diff(volts) < 0)
+    if falling.sum() < 5:
+        return False
+    # Lifting each stretch above the last restarts the running maximum there.
+    lifted = volts + np.cumsum(direction == 0) * (np.ptp(volts) + 1)
+    return bool(np.sum(np.maximum.accumulate(lifted) - lifted > 0.12 * size) >= 3)
+
+
+def is_flipped(spectrum: Spectrum) -> bool:
+    """Whether it is inductive at its low frequencies, where every battery is capacitive."""
+    if len(spectrum) < 5:
+        return False
+    order = np.argsort(spectrum.frequency_hz)
+    imag = spectrum.z_ohm.imag[order]
+    if np.mean(imag[: max(len(imag) // 3, 3)] > 0) < 0.8:
+        return False
+    # A sweep of high frequencies alone may be all inductance, and so may a shunt's; that rises with frequency.
+    rising = np.mean(np.diff(imag) > 0) > 0.8
+    real = spectrum.z_ohm.real[order]
+    return not (rising and (spectrum.frequency_hz.min() >= 10 or real[-1] > 0.9 * real[0]))

@@ -1,0 +1,100 @@
+"""An impedance analyser's table as spectra."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from battgrade.errors import InputError
+from battgrade.readers import columns, limits
+from battgrade.readers.cells import Cells
+from battgrade.readers.layout import Layout, complete_rows, drop_text_rows
+from battgrade.records import Complexes, Floats, Spectrum
+from battgrade.store.tables import unguard
+
+# What our own bench records beside each point.
+_EXTRA = ("time_s", "snr_db", "distortion_pct", "voltage_v")
+# An analyser's measured frequency wanders a little between repeats of a point.
+_SAME_FREQUENCY = 1e-3
+
+
+@dataclass
+class Sweeps:
+    spectra: list[Spectrum] = field(default_factory=list)
+    ids: list[str | None] = field(default_factory=list)
+    """What the table's id column calls each spectrum."""
+    notes: list[str] = field(default_factory=list)
+    direct_rows: int = 0
+    """Rows of frequency 0, which are direct-current samples."""
+
+
+def read_sweeps(layout: Layout) -> Sweeps:
+    pair = columns.impedance_roles(layout.roles)
+    assert pair is not None
+    measured = [layout.first(role).index for role in ("frequency", *pair)]
+    extra = {name: layout.header.names.index(name) for name in _EXTRA if name in layout.header.names}
+    labels = {role: layout.roles[role][0].index for role in ("id", "sweep") if role in layout.roles}
+    cells = layout.load([*measured, *extra.values()], labels.values())
+    drop_text_rows(cells, measured)
+    frequency_hz, first, second = (layout.values(cells, role) for role in ("frequency", *pair))
+    if (frequency_hz < 0).any():
+        raise cells.error(int(np.argmax(frequency_hz < 0)), measured[0], "is not a frequency. Correct it.")
+    direct = (frequency_hz == 0) | (np.isnan(frequency_hz) & np.isnan(first) & np.isnan(second))
+    rows = complete_rows(cells, dict(zip(measured, (frequency_hz, first, second), strict=False)), ~direct)
+    if direct.any() and rows.any():
+        cells.notes.append(f"{direct.sum()} row(s) without a frequency are not points of a sweep.")
+    z_ohm = _impedance(layout, pair, first, second)
+    more = {name: cells.numbers(index, strict=False) for name, index in extra.items()}
+    found = Sweeps(notes=cells.notes, direct_rows=int(direct.sum()))
+    for name, points in _groups(cells, labels, np.flatnonzero(rows), frequency_hz):
+        found.spectra.append(
+            Spectrum(frequency_hz[points], z_ohm[points], {k: v[points] for k, v in more.items()})
+        )
+        found.ids.append(name)
+    return found
+
+
+def _impedance(layout: Layout, pair: tuple[str, str], first: Floats, second: Floats) -> Complexes:
+    sign = layout.settings.imag_sign
+    if (sign == "capacitive_positive") if sign else layout.first(pair[1]).negated:
+        second = 0.0 - second
+    return first + 1j * second if pair[0] == "z_real" else first * np.exp(1j * second)
+
+
+def _groups(
+    cells: Cells, labels: dict[str, int], rows: np.ndarray, frequency_hz: Floats
+) -> list[tuple[str | None, np.ndarray]]:
+    """Each sweep's id and rows."""
+    groups: list[tuple[str | None, np.ndarray]] = [(None, rows)] if len(rows) else []
+    if labels and len(rows):
+        frame = pl.DataFrame(
+            {role: unguard(cells.text(index)).gather(rows) for role, index in labels.items()}
+        )
+        if "id" in labels and 0 < frame["id"].null_count() < len(rows):
+            raise cells.error(
+                rows[frame["id"].is_null().arg_max() or 0], labels["id"], "is empty. Fill it in."
+            )
+        grouped = frame.with_columns(row=rows).group_by(*labels, maintain_order=True).agg("row")
+        groups = [(group.get("id"), np.array(group["row"])) for group in grouped.iter_rows(named=True)]
+    found = [(name, points[part]) for name, points in groups for part in split(frequency_hz[points])]
+    if len(found) > limits.MOST_SWEEPS:
+        raise InputError(f"{cells.where}: over {limits.MOST_SWEEPS:,} sweeps. Check the frequency column.")
+    return found
+
+
+def split(frequency_hz: Floats) -> list[slice]:
+    """A new sweep starts where the frequency turns back."""
+    steps = np.diff(np.log(frequency_hz))
+    moves = np.flatnonzero(np.abs(steps) > _SAME_FREQUENCY)
+    starts, direction = [0], 0.0
+    for index, sign in zip(moves.tolist(), np.sign(steps[moves]).tolist(), strict=True):
+        if direction and sign != direction:
+            starts.append(index + 1)
+            sign = 0.0
+        direction = sign
+    # Rows in no order, with no frequency twice, are one sweep that was sorted by something else.
+    if len(frequency_hz) < 4 * len(starts) and len(np.unique(frequency_hz)) == len(frequency_hz):
+        starts = [0]
+    return [slice(start, end) for start, end in zip(starts, [*starts[1:], len(frequency_hz)], strict=True)]

@@ -1,0 +1,159 @@
+"""Workbooks and Parquet files, as sheets."""
+
+from __future__ import annotations
+
+import io
+import logging
+import re
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from battgrade.errors import InputError
+from battgrade.readers import limits
+from battgrade.readers.cells import Cells
+from battgrade.readers.sheets import Header, Sheet
+
+if TYPE_CHECKING:
+    from fastexcel import ExcelReader
+
+ZIP, OLD_EXCEL, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+
+_HEAD_ROWS = 200
+_WIDE_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{2,3})\d')
+_ROW_NUMBER = re.compile(rb'row r="(\d{1,9})"')
+
+# It warns of every empty column.
+logging.getLogger("fastexcel.types.dtype").setLevel(logging.ERROR)
+
+
+@contextmanager
+def unpacking(where: object, what: str) -> Iterator[None]:
+    """Turn whatever another library's parser raises on a damaged file, a Rust panic too, into our error."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise InputError(f"{where}: a damaged {what} ({cause:.100}). Save or copy it again.") from None
+
+
+def members(path: Path) -> list[str]:
+    """The names in a zip archive that is within the limits."""
+    with unpacking(path, "workbook or archive"), zipfile.ZipFile(path) as archive:
+        limits.check_unpacked(path, archive)
+        return archive.namelist()
+
+
+def is_workbook(names: list[str]) -> bool:
+    return any(name.startswith("xl/") for name in names) or "content.xml" in names
+
+
+def open_workbook(path: Path, only: str | None) -> list[Sheet]:
+    import fastexcel
+
+    raw = limits.read_bytes(path)
+    with unpacking(path, "workbook"):
+        if raw.startswith(ZIP):
+            _check_extent(path, raw)
+        book = fastexcel.read_excel(raw)
+    names = [name for name in book.sheet_names if only is None or name.casefold() == only.casefold()]
+    if only is not None and not names:
+        raise InputError(f"{path}: has no sheet '{only}'. Set instrument.sheet to one of {book.sheet_names}.")
+    return [WorkSheet(f"{path}, sheet '{name}'", book, name) for name in names]
+
+
+def _check_extent(path: Path, raw: bytes) -> None:
+    """One stray cell far out would have the whole range up to it allocated."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        limits.check_unpacked(path, archive)
+        for name in (name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)):
+            rows, widest = 1, b"A"
+            with archive.open(name) as member:
+                while chunk := member.read(2**24):
+                    widest = max([widest, *set(_WIDE_CELL.findall(chunk))], key=lambda ref: (len(ref), ref))
+                    if last := _ROW_NUMBER.match(chunk, max(chunk.rfind(b'row r="'), 0)):
+                        rows = max(rows, int(last[1]))
+            columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(widest)))
+            limits.check_shape(str(path), columns, rows)
+
+
+class WorkSheet(Sheet):
+    def __init__(self, where: str, book: ExcelReader, name: str) -> None:
+        self.where, self._book, self.name = where, book, name
+
+    def _load(self, skip_rows: int, **options: Any) -> pl.DataFrame:
+        with unpacking(self.where, "workbook"):
+            sheet = self._book.load_sheet(self.name, header_row=None, skip_rows=skip_rows, **options)
+            limits.check_shape(self.where, sheet.width)
+            return sheet.to_polars()
+
+    @cached_property
+    def _head(self) -> list[tuple[str | None, ...]]:
+        return self._load(0, n_rows=_HEAD_ROWS, dtypes="string").rows()
+
+    @property
+    def height(self) -> int:
+        return len(self._head)
+
+    def separators(self, index: int) -> list[str]:
+        return [""]
+
+    def row(self, index: int, separator: str) -> list[str]:
+        return [(cell or "").strip() for cell in self._head[index]]
+
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+        wanted = sorted({*numeric, *text})
+        if not header.sample:
+            return Cells(self.where, header.names, {i: pl.Series(dtype=pl.String) for i in wanted}, range(0))
+        frame = self._load(header.first, schema_sample_rows=None)
+        columns = {index: frame.to_series(index) for index in wanted}
+        mixed = [
+            i
+            for i, cells in columns.items()
+            if cells.dtype == pl.String and cells.str.contains(r"\.\d{9}").any()
+        ]
+        floats = self._load(header.first, dtypes="float") if mixed else frame
+        for index in mixed:
+            # Among text, a number comes rounded to nine decimals, which is too few for microamperes.
+            exact, rounded = floats.to_series(index), columns[index].str.contains(r"\.\d{9}$")
+            columns[index] = exact.cast(pl.String).zip_with(exact.is_not_null() & rounded, columns[index])
+        line = header.first + 1
+        cells = Cells(self.where, header.names, columns, range(line, line + frame.height))
+        cells.keep(np.any([values.is_not_null().to_numpy() for values in columns.values()], axis=0))
+        return cells
+
+
+class ParquetSheet(Sheet):
+    def __init__(self, path: Path) -> None:
+        self.where, raw = str(path), limits.read_bytes(path)
+        with unpacking(path, "Parquet file"):
+            scan = pl.scan_parquet(io.BytesIO(raw))
+            limits.check_shape(self.where, len(scan.collect_schema()), scan.select(pl.len()).collect().item())
+            self._frame = scan.select(~pl.selectors.nested() & ~pl.selectors.binary()).collect()
+            rows = [self._frame.columns, *self._frame.head(8).rows()]
+        self._head = [["" if cell is None else str(cell) for cell in row] for row in rows]
+
+    @property
+    def height(self) -> int:
+        return len(self._head)
+
+    def separators(self, index: int) -> list[str]:
+        return [""] if index == 0 else []
+
+    def row(self, index: int, separator: str) -> list[str]:
+        return self._head[index]
+
+    def header(self, first: int, separator: str, names: list[str]) -> Header:
+        return Header(names, 1, "", self._head[1:])
+
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+        columns = {index: self._frame.to_series(index) for index in (*numeric, *text)}
+        return Cells(self.where, header.names, columns, range(2, 2 + self._frame.height))
