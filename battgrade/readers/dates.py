@@ -8,6 +8,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
+from battgrade.errors import InputError
 from battgrade.readers.cells import MISSING, Cells
 from battgrade.records import Floats
 
@@ -95,3 +96,12 @@ def from_numbers(values: Floats) -> Floats | None:
     if SERIAL_DAYS[0] < low and high < SERIAL_DAYS[1] and high - low < len(known) / 2:
         return np.round((values - _SERIAL_1970) * DAY_S, 3)
     return next((values / per_s for per_s in (1, 1e3, 1e6, 1e9) if 3e8 < low / per_s < 5e9), None)
+
+
+def fits(cells: Cells, column: int, order: str) -> bool:
+    """Whether every date in the column can be read in this order."""
+    try:
+        readings(cells, column, order)
+    except InputError:
+        return False
+    return True
