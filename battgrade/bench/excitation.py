@@ -132,6 +132,8 @@ def largest_amplitude_a(settings: ExcitationSettings, module: ModuleType, abilit
             f"The excitation's offset_a would move {moved:.1f} % of the charge in one sweep, "
             f"over the {_MOST_CHARGE_PCT:g} % that leaves the spectrum valid. Lower it."
         )
+    if abilities.correction is not None:
+        _require_covered(settings, abilities.correction.frequency_hz)
     return settings.amplitude_a or min(settings.amplitude_c_rate * module.rated_ah, room_a)
 
 
@@ -152,6 +154,15 @@ def hum_distance_hz(frequency_hz: Floats, rate_hz: float, hum_hz: Floats = HUM_H
     """How far each frequency is from the nearest place where hum shows at this sample rate."""
     aliases = np.abs(hum_hz - rate_hz * np.round(hum_hz / rate_hz))
     return np.abs(frequency_hz[:, None] - aliases).min(axis=1)
+
+
+def _require_covered(settings: ExcitationSettings, table_hz: Floats) -> None:
+    """Below the table its last factor holds, since gain and phase are flat towards DC. Above it nothing is known."""
+    if settings.f_max_hz > 1.1 * table_hz.max():
+        raise ConfigError(
+            f"instrument.correction reaches {table_hz.max():.4g} Hz, and the sweep {settings.f_max_hz:g} Hz. "
+            "Run `battgrade check` with that excitation.f_max_hz."
+        )
 
 
 def _burst(base_hz: float, harmonics: tuple[int, ...], settings: ExcitationSettings) -> Burst:
@@ -178,7 +189,7 @@ def _multisine(tones_hz: Floats, below_hz: float, settings: ExcitationSettings) 
     lowest = max(round(2 * math.sqrt(tones_hz[0])), 1)
     base_hz = float(tones_hz[0]) / lowest
     choices = np.arange(lowest, max(int(below_hz / base_hz), lowest) + 1)
-    choices = choices[_is_clear(choices * base_hz)]
+    choices = choices[_is_clear(choices.astype(float) * base_hz)]
     if not len(choices):
         return _burst(_clear_of_hum(float(tones_hz[0]), settings), (1,), settings)
     nearest = choices[np.abs(np.log(choices * base_hz / tones_hz[:, None])).argmin(axis=1)]

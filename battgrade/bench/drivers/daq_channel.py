@@ -1,0 +1,247 @@
+"""One channel on a DAQ: the instrument of Lee, Farooq, Khan and Choi (2020), with an optional power stage."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+
+import numpy as np
+
+from battgrade.bench.channel import Abilities, Clock, DeviceLimits, Waveform
+from battgrade.bench.drivers.daq_input import Aligner, Scan, snapshot
+from battgrade.bench.drivers.daq_output import Outputs, attempt_all, set_line
+from battgrade.bench.drivers.wiring import Input, Wiring, device_of
+from battgrade.errors import BenchFault
+from battgrade.records import Floats, Spectrum, Trace
+
+_OVERSAMPLING = 32
+_RATE_MARGIN = 0.98  # a device rounds a rate up to what its timebase can make
+_LONGEST_CYCLE = 2_000_000  # samples in the output buffer
+_SPARE_BUFFER_S = 10.0
+_ERROR_SHARE = 1e-3  # of a shunt input's range
+
+
+class DaqChannel:
+    """Implements Channel. Channels on one device take turns, each from `open` to `close`."""
+
+    def __init__(
+        self,
+        name: str,
+        wiring: Wiring,
+        outputs: Outputs,
+        block_s: float,
+        correction: Spectrum | None,
+        clock: Clock,
+    ) -> None:
+        assert wiring.current is not None and wiring.voltage is not None
+        self.name, self._wiring, self._outputs, self._clock = name, wiring, outputs, clock
+        self._shunt, self._dc_shunt = wiring.current, wiring.dc_current or wiring.current
+        near = [each for each in wiring.monitors if device_of(each.line) == device_of(self._shunt.line)]
+        self._scanned: list[Input] = [wiring.voltage, *near]
+        self._is_near = np.array([each in near for each in wiring.monitors], dtype=bool)
+        full_scale_a = abs(self._dc_shunt.per_volt) * self._dc_shunt.range_v
+        fastest_hz = min(wiring.max_rate_hz / (1 + len(self._scanned)), wiring.max_output_rate_hz)
+        self.abilities = Abilities(
+            max_current_a=wiring.power_stage.max_a if wiring.power_stage else 0.0,
+            max_ac_current_a=wiring.source.max_a if wiring.source else 0.0,
+            # Half of what the device gives, since the aligner needs eight samples a period.
+            max_rate_hz=_RATE_MARGIN * fastest_hz / 2,
+            cell_taps=len(wiring.cells),
+            temperature=wiring.temperature is not None,
+            watchdog=wiring.watchdog != "none",
+            block_s=block_s,
+            current_error_a=wiring.current_error_a or _ERROR_SHARE * full_scale_a,
+            gain_error_pct=wiring.gain_error_pct,
+            correction=correction,
+        )
+        # Held for short output calls only, never over a read, so that `off` gets through at once.
+        self._lock = threading.RLock()
+        self._has_turn = self._is_open = False
+        self._offs = 0
+        self._latest_s = -math.inf
+        self._dc_scan: Scan | None = None
+
+    def now_s(self) -> float:
+        # The DAQ's crystal may run a little ahead of the computer's.
+        return max(self._clock.now_s(), self._latest_s)
+
+    def open(self, limits: DeviceLimits) -> None:
+        """Wait for the device. A DAQ cannot enforce `limits`."""
+        offs = self._offs
+        while not self._take_turn(wait_s=0.05):
+            if self._offs != offs:
+                raise BenchFault(f"channel {self.name} was stopped while it waited for its device.")
+        try:
+            self._drop_scan()
+            with self._lock:
+                attempt_all([self._outputs.forget_expiry, self._outputs.zero])
+            self._switch_relays(self._wiring.relay)
+            self._is_open = True
+        except BaseException:
+            self._give_turn()
+            raise
+
+    def set_current(self, current_a: float) -> None:
+        stage = self._wiring.power_stage
+        with self._zero_on_failure(), self._lock:
+            if not abs(current_a) <= self.abilities.max_current_a:
+                raise BenchFault(f"channel {self.name} cannot drive {current_a:g} A.")
+            if current_a == 0 or stage is None:
+                self._outputs.zero()
+            else:
+                self._outputs.hold(self._wiring, stage, current_a)
+
+    def read(self, duration_s: float, period_s: float) -> Trace:
+        with self._zero_on_failure():
+            scan = self._dc_scan = self._dc_scan or self._scan(self._dc_shunt, self._wiring.dc_rate_hz)
+            # Sampling starts afresh, so that no sample is older than the last change of current.
+            count = max(round(duration_s / period_s), 1)
+            averaged = max(round(duration_s / count * scan.rate_hz), 1)
+            blocks = list(self._blocks(scan, count, averaged, None))
+            scan.stop()
+            return Trace.concat(blocks)
+
+    def play(self, waveform: Waveform) -> Iterator[Trace]:
+        offs, count = self._offs, len(waveform.cycle_a) * waveform.repeats
+        with self._zero_on_failure():
+            averaged, steps = self._oversampling(waveform)
+            rate_hz = self._load(waveform, averaged * steps, offs) / steps
+            with closing(self._scan(self._shunt, rate_hz)) as scan:
+                if not math.isclose(scan.rate_hz, rate_hz, rel_tol=1e-9):
+                    raise BenchFault(
+                        f"the inputs run at {scan.rate_hz:.3f} Hz, not the output's {rate_hz:.3f} Hz."
+                    )
+                for block in self._blocks(scan, count, averaged, Aligner(scan.delays_s() * rate_hz)):
+                    self._require_no_off_since(offs)
+                    yield block
+                with self._lock:
+                    self._outputs.zero()
+
+    def off(self) -> None:
+        with self._lock:
+            self._offs += 1
+            if self._has_turn:
+                self._outputs.zero()
+            elif self._outputs.turn.acquire(blocking=False):
+                # No channel is using the device, but a killed run may have left it on.
+                try:
+                    attempt_all([self._outputs.forget_expiry, self._outputs.zero])
+                finally:
+                    self._outputs.turn.release()
+
+    def close(self) -> None:
+        try:
+            self._drop_scan()
+            self.off()
+            if self._has_turn:
+                self._switch_relays(None)
+        finally:
+            self._give_turn()
+
+    def _take_turn(self, wait_s: float) -> bool:
+        if not self._has_turn and self._outputs.turn.acquire(timeout=wait_s):
+            with self._lock:
+                self._has_turn = True
+        return self._has_turn
+
+    def _give_turn(self) -> None:
+        with self._lock:
+            had_turn, self._has_turn, self._is_open = self._has_turn, False, False
+            if had_turn:
+                self._outputs.turn.release()
+
+    def _switch_relays(self, relay: str | None) -> None:
+        """Break before make, and only once the shunts show no current."""
+        if not self._outputs.relays:
+            return
+        self._clock.sleep(self._wiring.relay_settle_s)
+        shunts = list(dict.fromkeys([self._shunt, self._dc_shunt]))
+        current_a = np.abs(snapshot(shunts, self._wiring.dc_rate_hz)).max()
+        if current_a > 3 * self.abilities.current_error_a:
+            raise BenchFault(f"{current_a:.3g} A flows with the source at zero, so no relay was switched.")
+        for line in self._outputs.relays:
+            set_line(line, high=False)
+        self._clock.sleep(self._wiring.relay_settle_s)
+        if relay is not None:
+            set_line(relay, high=True)
+            self._clock.sleep(self._wiring.relay_settle_s)
+
+    @contextmanager
+    def _zero_on_failure(self) -> Iterator[None]:
+        if not self._is_open:
+            raise BenchFault(f"channel {self.name} is not open.")
+        try:
+            yield
+        except BaseException:
+            # An abandoned `play` may be finalised after another channel has taken the device.
+            with suppress(BenchFault), self._lock:
+                if self._has_turn:
+                    self._outputs.zero()
+            self._drop_scan()
+            raise
+
+    def _require_no_off_since(self, offs: int) -> None:
+        if self._offs != offs:
+            raise BenchFault(f"channel {self.name} was switched off during a waveform.")
+
+    def _scan(self, shunt: Input, rate_hz: float) -> Scan:
+        return Scan([shunt, *self._scanned], rate_hz, self.abilities.block_s + _SPARE_BUFFER_S)
+
+    def _drop_scan(self) -> None:
+        scan, self._dc_scan = self._dc_scan, None
+        if scan is not None:
+            scan.close()
+
+    def _oversampling(self, waveform: Waveform) -> tuple[int, int]:
+        """Conversions per sample of the waveform, and steps of the output per conversion.
+
+        The output's staircase folds back onto the tones, magnified by the module's inductance, unless it is fine.
+        """
+        wiring, rate_hz = self._wiring, waveform.rate_hz
+        if rate_hz > self.abilities.max_rate_hz * (1 + 1e-9):
+            raise BenchFault(f"channel {self.name} cannot play {rate_hz:g} samples a second.")
+        most = min(_RATE_MARGIN * wiring.max_output_rate_hz / rate_hz, _LONGEST_CYCLE / len(waveform.cycle_a))
+        wanted = max(_OVERSAMPLING / 2, wiring.sweep_rate_hz / rate_hz)
+        averaged = max(int(min(wanted, most, 2 * self.abilities.max_rate_hz / rate_hz)), 2)
+        return averaged, max(int(min(_OVERSAMPLING, most) / averaged), 1)
+
+    def _load(self, waveform: Waveform, factor: int, offs: int) -> float:
+        """Arm the output, and return the rate that it will really run at."""
+        source, cycle_a = self._wiring.source, _interpolate(waveform.cycle_a, factor)
+        if source is None or not np.abs(cycle_a).max() <= source.max_a:
+            raise BenchFault(f"channel {self.name} cannot play {np.abs(cycle_a).max():g} A peak.")
+        with self._lock:
+            self._require_no_off_since(offs)
+            self._outputs.zero()
+            return self._outputs.load(
+                self._wiring, source, cycle_a, waveform.rate_hz * factor, waveform.repeats
+            )
+
+    def _blocks(self, scan: Scan, count: int, averaged: int, aligner: Aligner | None) -> Iterator[Trace]:
+        """Start the scan, and yield `count` samples that are each the mean of `averaged` conversions."""
+        period_s, start_s = averaged / scan.rate_hz, self.now_s()
+        size = max(int(self.abilities.block_s / period_s + 1e-9), 1)
+        far = [each for each, near in zip(self._wiring.monitors, self._is_near, strict=True) if not near]
+        scan.start()
+        for first in range(0, count, size):
+            rows = min(size, count - first)
+            monitors = np.empty((len(self._is_near), rows))
+            monitors[~self._is_near] = snapshot(far, self._wiring.dc_rate_hz)[:, None]
+            values = scan.take(rows * averaged)
+            with self._lock:
+                self._outputs.feed()
+            values = (aligner(values) if aligner else values).reshape(-1, rows, averaged).mean(axis=2)
+            monitors[self._is_near] = values[2:]
+            time_s = start_s + (first + 1 + np.arange(rows)) * period_s
+            self._latest_s = float(time_s[-1])
+            yield Trace(time_s, values[0], values[1], *self._wiring.split_monitors(monitors))
+
+
+def _interpolate(cycle: Floats, factor: int) -> Floats:
+    """The band-limited cycle at `factor` times its rate."""
+    lines = np.fft.rfft(cycle)
+    if len(cycle) % 2 == 0:
+        lines[-1] /= 2
+    return np.fft.irfft(lines, len(cycle) * factor) * factor

@@ -1,0 +1,89 @@
+"""SCPI dialects: the commands of one family of instruments, as data."""
+
+from __future__ import annotations
+
+import re
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from battgrade import presets
+from battgrade.errors import ConfigError
+from battgrade.settings import Settings
+
+PLACEHOLDERS = ("v_min", "v_max", "v_protect", "limit_a", "watchdog_s")
+
+
+class Commands(Settings):
+    """What to send to one instrument. `setup` and `switch_on` may hold the PLACEHOLDERS in braces."""
+
+    identity: str
+    """A regular expression that the answer to *IDN? must contain."""
+    setup: list[str]
+    """Sent on connecting, with the output off: the mode, the limits, and clearing old protection latches."""
+    set_current: str
+    """Holds {current_a}. It is signed for a bidirectional supply, and positive otherwise."""
+    before_discharge: list[str] = []
+    """Sent before `switch_on` for a negative current: an under-voltage cut-off would also block a charge."""
+    switch_on: list[str] = Field(min_length=1)
+    """Starts the watchdog, and then the output."""
+    switch_off: str
+    is_on: str
+    """A query that gives 0 or OFF once the output is off."""
+    after_off: list[str] = []
+    """Stops the watchdog. Sent only once the output is known to be off."""
+    voltage: str = "MEAS:VOLT?"
+    current: str = "MEAS:CURR?"
+    error: str = "SYST:ERR?"
+    trips: dict[str, dict[int, str]] = {}
+    """By status query, the bit values that mean a protection has switched the output off."""
+    watchdog_trips: dict[str, int] = {}
+    """By status query, the bit value that means the watchdog has. Unlike the others it is worth a retry."""
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        try:
+            re.compile(self.identity)
+        except re.error as error:
+            raise ValueError(f"identity is not a regular expression ({error}).") from None
+        if "{current_a" not in self.set_current:
+            raise ValueError("set_current needs {current_a}.")
+        _require_placeholders([self.set_current], ("current_a",))
+        _require_placeholders([*self.setup, *self.before_discharge, *self.switch_on], PLACEHOLDERS)
+        if bool(self.watchdog_trips) != self.has_watchdog:
+            raise ValueError("a watchdog needs both {watchdog_s} in a command and its bit in watchdog_trips.")
+        return self
+
+    @property
+    def has_watchdog(self) -> bool:
+        return any("{watchdog_s" in command for command in (*self.setup, *self.switch_on))
+
+
+class Dialect(Settings):
+    """A supply and a load, or without `load` a supply that also sinks."""
+
+    source: str
+    """The documents that the commands come from."""
+    supply: Commands
+    load: Commands | None = None
+
+
+def load_dialect(name: str) -> Dialect:
+    """A packaged dialect by name, or a user's own by the path of its YAML file."""
+    try:
+        return Dialect.parse(presets.load("dialect", name))
+    except ConfigError as error:
+        raise ConfigError(
+            f"instrument.dialect={name}: {str(error).removeprefix(f'dialect={name} ')}"
+        ) from None
+
+
+def _require_placeholders(commands: list[str], known: tuple[str, ...]) -> None:
+    for command in commands:
+        fields = re.findall(r"\{([^{}:]*)", command)
+        try:
+            if not set(fields) <= set(known) or not command.format(**dict.fromkeys(known, 1.0)).isascii():
+                raise ValueError
+        except ValueError:
+            names = ", ".join(f"{{{name}}}" for name in known)
+            raise ValueError(f"'{command}' may hold only ASCII text and {names}.") from None
