@@ -34,7 +34,7 @@ class CalibrationSettings(Settings):
     """The level of the intervals."""
     ignore: list[str] = []
     """Inputs to leave out, as in ignore=[spectrum,x_ir_mohm]: for short tests that will not have them."""
-    max_temperature_gap_c: float = Field(default=3.0, gt=0)
+    max_temperature_gap_c: float = Field(default=2.0, gt=0)
     """A measurement further than this from the calibration's temperatures is refused."""
     circuit: CircuitSettings = Field(default_factory=lambda: CircuitSettings.named("film_rc"))
     soc_quantity: Literal["r_ct", "tau"] = "r_ct"

@@ -19,7 +19,6 @@ from battgrade.estimators.features import (
     choose_inputs,
     numbers,
     offered,
-    spectrum_fault,
     temperatures,
 )
 from battgrade.estimators.novelty import Novelty, Strangeness, fit_novelty
@@ -105,7 +104,7 @@ def _read_rows(reference: ReferenceSet, inputs: Inputs) -> tuple[dict[str, Float
         name = measurement["measurement_id"]
         try:
             row = inputs.read(measurement, reference.spectra.get(name))
-            if inputs.band and (fault := spectrum_fault(reference.spectra[name])):
+            if inputs.band and (fault := inputs.band.fault(reference.spectra[name])):
                 raise Lacking(fault)
             rows[name] = row
         except Lacking as why:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from battgrade.eis.batch import usable
+from battgrade.eis.batch import select, usable
+from battgrade.eis.validity import check
 from battgrade.estimators.calibration_parts import Flags, Integers, Part, StoredFloats
 from battgrade.readers.reference import CONDITIONS, FEATURE_PREFIX, ReferenceSet
 from battgrade.records import Complexes, Floats, Spectrum
@@ -18,6 +19,7 @@ SPECTRUM = "spectrum"
 _LEAST_KEPT_SHARE = 0.75  # An input is left out when requiring it would cost more rows than this leaves.
 _POINTS_PER_DECADE = 4
 _LEAST_POINTS = 10
+_STEADY_C = 1.0  # A smaller range of temperature is the sensor's noise.
 _EDGE_TOLERANCE = 1.1  # Instruments round their frequencies.
 _PAST_INDUCTIVE = 3.0  # Further above the zero crossing, a spectrum describes the leads more than the cell.
 _NO_SPECTRUM = Spectrum(np.empty(0), np.empty(0, np.complex128))
@@ -46,6 +48,12 @@ class Band(Part):
         if (gap := _widest_gap(measured, low, high)) > self.widest_gap_decades:
             raise Lacking(f"its spectrum has a gap of {gap:.1f} decades")
         return np.interp(np.log(self.frequency_hz), np.log(measured), spectrum.z_ohm)
+
+    def fault(self, spectrum: Spectrum) -> str | None:
+        """Why a spectrum is invalid, or None. Points above the band, where leads resonate, do not count."""
+        above = spectrum.frequency_hz[spectrum.frequency_hz >= self.frequency_hz[-1]]
+        validity = check(select(spectrum, max_hz=above.min(initial=np.inf)))
+        return None if validity.valid else f"its spectrum is invalid ({validity.reason})"
 
 
 class Inputs(Part):
@@ -99,14 +107,6 @@ class Inputs(Part):
         return rows[:, : len(self.columns)], real + 1j * imag
 
 
-def spectrum_fault(spectrum: Spectrum) -> str | None:
-    """Why a spectrum is invalid, or None."""
-    from battgrade.eis.validity import check
-
-    validity = check(spectrum)
-    return None if validity.valid else f"its spectrum is invalid ({str(validity.reason).rstrip('.')})"
-
-
 def offered(reference: ReferenceSet) -> list[str]:
     """All that may be an input. Labels, ids and other columns never are."""
     columns = reference.measurements.columns
@@ -132,7 +132,7 @@ def choose_inputs(reference: ReferenceSet, ignore: Collection[str] = ()) -> Inpu
     spectra = [_tidy(reference.spectra.get(name, _NO_SPECTRUM)) for name in table["measurement_id"]]
     names = [name for name in offered(reference) if name not in ignore]
     values = {name: numbers(table, name) for name in names if name != SPECTRUM}
-    present = {name: np.isfinite(column) for name, column in values.items() if _varies(column)}
+    present = {name: np.isfinite(column) for name, column in values.items() if _varies(name, column)}
     if SPECTRUM in names and any(map(len, spectra)):
         present[SPECTRUM] = np.array([len(spectrum) > 0 for spectrum in spectra])
     chosen, complete = _mostly_present(present, len(table))
@@ -144,8 +144,9 @@ def choose_inputs(reference: ReferenceSet, ignore: Collection[str] = ()) -> Inpu
     )
 
 
-def _varies(column: Floats) -> bool:
-    return len(np.unique(column[np.isfinite(column)])) > 1
+def _varies(name: str, column: Floats) -> bool:
+    known = column[np.isfinite(column)]
+    return len(known) > 0 and bool(np.ptp(known) > (_STEADY_C if name == "temperature_c" else 0))
 
 
 def _mostly_present(present: dict[str, Flags], rows: int) -> tuple[set[str], Flags]:

@@ -1,7 +1,8 @@
 """Tells when a measurement is unlike those that a calibration was made from.
 
-Intervals and risks hold only for measurements like the calibration's. Two tests guard that: no input far outside
-its calibrated range, and no combination of inputs far from the calibrated ones.
+Intervals and risks hold only for measurements like the calibration's. Two tests guard that. No input may lie far
+outside its calibrated range. And the inputs together must fit the pattern of the nearest calibrated measurements:
+a set that spans many SOC and SOH encloses other cell types, which a test against the whole set would pass.
 """
 
 from __future__ import annotations
@@ -12,13 +13,15 @@ import numpy as np
 
 from battgrade.estimators.calibration_parts import Flags, Integers, Part, StoredFloats, module_folds
 from battgrade.estimators.features import Inputs
-from battgrade.estimators.regress_kernel import Scaling
+from battgrade.estimators.regress_kernel import Scaling, choose_landmarks
 from battgrade.records import Floats
 
 _FOLDS = 20
-_VARIANCE_FLOOR = 1e-2  # Directions that vary less than this share of one input's variance are noise.
-_USUAL_QUANTILE = 0.9
-_DISTANCE_FACTOR = 3.0
+_NEIGHBOURS = 40
+_VARIANCE_FLOOR = 0.1  # Of the neighbours' mean variance, added in every direction.
+# A quartile, unlike the maximum, is not stretched by the odd modules in a calibration.
+_USUAL_QUANTILE = 0.75
+_TIMES_USUAL = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,50 +32,59 @@ class Strangeness:
 
 
 class Novelty(Part):
-    """The extent of a calibration's inputs."""
+    """The extent and the pattern of a calibration's inputs."""
 
     inputs: Inputs
     low: StoredFloats
     high: StoredFloats
     margin: StoredFloats
-    whitening: Scaling
+    typical: StoredFloats
+    scaling: Scaling
+    known: StoredFloats
     most_distance: float
 
     def judge(self, row: Floats) -> Strangeness:
         outside = _outside(row, self.low, self.high, self.margin)
         worst = int(np.argmax(outside))
-        distance = float(_distance(self.whitening, self.inputs.derived(row[None])[0])[0]) / self.most_distance
-        if outside[worst] > min(1, distance):
+        point = self.scaling(_compress(self.inputs.derived(row[None])[0], self.typical))[0]
+        distance = _local_distance(point, self.known) / self.most_distance
+        why = f"its inputs do not fit the pattern there ({distance:.1f} times the limit)"
+        if outside[worst] > 1:
             seen = f"{self.low[worst]:.4g} to {self.high[worst]:.4g}"
             why = f"{self.inputs.names[worst]} is {row[worst]:.4g}, and was {seen} there"
-        else:
-            why = f"its inputs together are {distance * _DISTANCE_FACTOR:.1f} times as far out as is usual there"
         return Strangeness(max(float(outside[worst]), distance), why)
 
 
 def fit_novelty(inputs: Inputs, rows: Floats, modules: Integers) -> tuple[Novelty, Flags]:
     """The tests, and which rows fail them when their module is left out."""
-    derived, count = inputs.derived(rows)[0], len(np.unique(modules))
-    folds = module_folds(modules, _FOLDS, np.random.default_rng(0))
-    distance, outside = np.empty((2, len(rows)))
-    for fold in np.unique(folds):
-        out = folds == fold
-        distance[out] = _distance(Scaling.fit(derived[~out], floor=_VARIANCE_FLOOR), derived[out])
-        outside[out] = _outside(rows[out], *_extent(inputs, rows[~out], count)).max(axis=1)
+    rng, count = np.random.default_rng(0), len(np.unique(modules))
+    derived, kinds = inputs.derived(rows)
+    typical = np.maximum(np.median(np.abs(derived), axis=0) / 2, np.maximum(derived.std(axis=0) / 20, 1e-30))
+    scaling = Scaling.fit(compressed := _compress(derived, typical), kinds)
+    points, kept = scaling(compressed), choose_landmarks(len(rows), rng)
+    others = (points[kept[modules[kept] != module]] for module in modules)
+    distance = np.array([_local_distance(point, known) for point, known in zip(points, others, strict=True)])
+    # Few modules understate both what is usual and an input's range.
+    usual = max(np.quantile(distance, _USUAL_QUANTILE), 1) * (1 + 3 / count)
+    folds, outside = module_folds(modules, _FOLDS, rng), np.empty(len(rows))
+    for own in (folds == fold for fold in np.unique(folds)):
+        outside[own] = _outside(rows[own], *_extent(inputs, rows[~own], count)).max(axis=1)
     low, high, margin = _extent(inputs, rows, count)
     novelty = Novelty(
         inputs=inputs,
         low=low,
         high=high,
         margin=margin,
-        whitening=Scaling.fit(derived, floor=_VARIANCE_FLOOR),
-        most_distance=_DISTANCE_FACTOR * max(np.quantile(distance, _USUAL_QUANTILE), 1),
+        typical=typical,
+        scaling=scaling,
+        known=points[kept].round(7),
+        most_distance=_TIMES_USUAL * usual,
     )
     return novelty, (outside > 1) | (distance > novelty.most_distance)
 
 
 def _extent(inputs: Inputs, rows: Floats, modules: int) -> tuple[Floats, Floats, Floats]:
-    """Each input's range, and how far beyond it is still usual. Few modules understate a range."""
+    """Each input's range, and how far beyond it is still usual."""
     low, high = rows.min(axis=0), rows.max(axis=0)
     margin = np.maximum((0.3 + 6 / modules) * (high - low), 0.005 * inputs.magnitude(np.maximum(-low, high)))
     # Temperature has its own limit, in degrees.
@@ -84,6 +96,16 @@ def _outside(rows: Floats, low: Floats, high: Floats, margin: Floats) -> Floats:
     return np.maximum(low - rows, rows - high) / margin
 
 
-def _distance(whitening: Scaling, derived: Floats) -> Floats:
-    """Mahalanobis' distance, where 1 is the root mean square of the rows fitted."""
-    return np.linalg.norm(whitening(derived), axis=1)
+def _compress(derived: Floats, typical: Floats) -> Floats:
+    """Like a logarithm, since resistances vary by factors, but defined through zero."""
+    return np.arcsinh(derived / typical)
+
+
+def _local_distance(point: Floats, known: Floats) -> float:
+    """Mahalanobis' distance from the nearest known points, through Woodbury's identity."""
+    near = known[np.argsort(((known - point) ** 2).sum(axis=1), kind="stable")[:_NEIGHBOURS]]
+    offset, spread = point - near.mean(axis=0), (near - near.mean(axis=0)) / np.sqrt(len(near))
+    floor = _VARIANCE_FLOOR * max((spread**2).sum(), 1e-4) / len(point)
+    along = spread @ offset
+    explained = along @ np.linalg.solve(spread @ spread.T + floor * np.eye(len(near)), along)
+    return float(np.sqrt(max(offset @ offset - explained, 0) / floor))

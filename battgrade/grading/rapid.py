@@ -14,7 +14,7 @@ from battgrade.estimators.calibration import Calibration
 from battgrade.estimators.calibration_cubic import SocCurve
 from battgrade.estimators.calibration_model import Model, Prediction
 from battgrade.estimators.conformal import modules_needed
-from battgrade.estimators.features import Lacking, spectrum_fault
+from battgrade.estimators.features import Lacking
 from battgrade.estimators.soc_impedance import SocEstimate
 from battgrade.grading.rapid_risk import misgrade_risk, risk_limit
 from battgrade.grading.table import GradeTable
@@ -126,7 +126,7 @@ class _Judge:
         )
         if not found.strangeness.score <= 1:
             return shown | _unlike(found.strangeness.why)
-        if model.regression.inputs.band and spectrum and (fault := spectrum_fault(spectrum)):
+        if (band := model.regression.inputs.band) and spectrum and (fault := band.fault(spectrum)):
             return shown | {"reason": f"no grade: {fault}"}
         return shown | self._decide(model, found, shown)
 
