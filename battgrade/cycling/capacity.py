@@ -44,7 +44,7 @@ class Discharge:
     uncertainty_ah: float
     """The most that the unseen instants of switching on and off can change the capacity."""
     short_of_full_ah: float | None
-    """For a discharge from full: what a charge without a hold, or a pulse since, is known to have left out."""
+    """For a discharge from full: what a charge without a hold, or a pulse since, left out."""
 
     @property
     def complete(self) -> bool:

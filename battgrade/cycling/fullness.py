@@ -105,8 +105,11 @@ def _by_voltage(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
     """For the first load of a log, or the first since a gap."""
     step, trace = steps[index], limits.trace
     rest = steps[index - 1] if index and not step.after_gap else None
-    if step.after_gap:
-        return Fullness("the log has a gap just before it")
+    if step.after_gap:  # Some logs leave their rests out, but a load must be seen from its beginning.
+        begun = step.kind == "discharge" != steps[index - 1].kind and _just_begun(step, limits)
+        return Fullness(
+            None if begun and _near_top_under_load(step, limits) else "the log has a gap just before it"
+        )
     if rest is not None:
         # The last rows of a rest may already show the load's voltage.
         rows = slice(max(rest.rows.stop - 3, rest.rows.start), rest.rows.stop)
@@ -127,7 +130,12 @@ def _near_top_under_load(step: Step, limits: Limits) -> bool:
     c_rate = -median(trace.current_a[step.rows][:20]) / limits.module.rated_ah
     if below_top[0] <= min(0.06 + 0.06 * c_rate, 0.22):  # A healthy cell drops 60 mV per C.
         return True
-    # A worn or cold cell drops more. Its load must then have just begun, which shows as a steep first minute.
-    time = trace.time_s[step.rows] - trace.time_s[step.rows.start]
-    early, later = np.diff(np.interp([0, 30, 330], time, below_top)) / [30, 300]
-    return bool(below_top[0] <= min(0.08 + 0.14 * c_rate, 0.35) and early > 1.5 * later > 0)
+    # A worn or cold cell drops more, but so does a healthy one some way into its discharge.
+    return bool(below_top[0] <= min(0.08 + 0.14 * c_rate, 0.35)) and _just_begun(step, limits)
+
+
+def _just_begun(step: Step, limits: Limits) -> bool:
+    """Polarisation builds up when a load begins, so its first half minute is steeper than what follows."""
+    time = limits.trace.time_s[step.rows] - limits.trace.time_s[step.rows.start]
+    early, later = np.diff(np.interp([0, 30, 330], time, limits.below_top(step.rows))) / [30, 300]
+    return bool(early > 1.5 * later > 0)

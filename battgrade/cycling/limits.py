@@ -55,7 +55,7 @@ class Limits:
 
     @property
     def is_lfp(self) -> bool:
-        """Whether the limits are those of iron phosphate, which rests far below its charge limit when full."""
+        """Whether the limits are iron phosphate's, which rests far below its charge limit when full."""
         return 3.45 <= self.module.v_max / self.series <= 3.85
 
 

@@ -18,7 +18,7 @@ def dc_resistance(
 ) -> float | None:
     """The median over a log's pulses, or else over its other steps out of a rest.
 
-    Steps away from full and empty are preferred, and then discharges. None if no step was sampled near
+    Discharges are preferred, and among them those away from full and empty. None if no step was sampled near
     `after_s`.
     """
     steps = find_steps(trace, module) if steps is None else steps
@@ -50,4 +50,4 @@ def resistance_after(trace: Trace, step: Pulse, after_s: float) -> float | None:
 
 def _rank(step: Pulse, module: ModuleType) -> tuple[bool, bool]:
     position = (step.rested_v - module.v_min) / (module.v_max - module.v_min)
-    return _MIDDLE[0] <= position <= _MIDDLE[1], step.current_a < 0
+    return step.current_a < 0, _MIDDLE[0] <= position <= _MIDDLE[1]

@@ -89,13 +89,19 @@ def _rest(
         time[seen],
         voltage[seen],
         limits.series,
-        load_s=load and _load_s(steps, index - 1),
+        load_s=_load_s(steps, index - 1) if load else None,
         at_limit=bool(at_limit),
         method=settings.method,
         confidence_pct=confidence_pct,
     )
     return Rest(
-        rows, step.start_s, step.duration_s, float(voltage[-1]), load and load.kind, bool(at_limit), ocv
+        rows,
+        step.start_s,
+        step.duration_s,
+        float(voltage[-1]),
+        load.kind if load else None,
+        bool(at_limit),
+        ocv,
     )
 
 

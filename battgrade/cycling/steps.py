@@ -23,6 +23,7 @@ _OFFSET_C = 0.01  # The largest steady reading that is taken for a sensor's offs
 _NOISE_C = 0.04
 _GLITCH_S = 0.5
 _GAP_S = 30.0
+_REST_PERIOD_S = 65.0  # A short rest may be logged as one row, a minute in.
 _GAP_RATIO = 5.0
 _BRIDGED_FRACTION = 0.005  # Of the rating: a hole in a steady load that hides less than this is no gap.
 _JITTER_S = 1.0  # Time stamps may go back by this much through rounding or buffering.
@@ -88,13 +89,14 @@ def find_gaps(trace: Trace, module: ModuleType) -> NDArray[np.bool_]:
     long = np.flatnonzero(interval[moving] > _GAP_S)
     if not len(long) or len(moving) < 4:
         return gap
-    around = np.pad(interval[moving], 4)[long[:, None] + [0, 1, 2, 3, 5, 6, 7, 8]]
+    around = np.pad(interval[moving], 4)[long[:, None] + np.array([0, 1, 2, 3, 5, 6, 7, 8], dtype=np.intp)]
     usual = np.sort(around, axis=1)[:, -2]  # The second largest, so that two holes do not hide each other.
     for row in moving[long[interval[moving[long]] > _GAP_RATIO * usual]]:
         before, after = trace.current_a[row : row + 2]
         steady = abs(before) > _OFFSET_C * module.rated_ah and abs(after - before) < 0.05 * abs(before)
         hidden_ah = abs(before) * interval[row] / 3600
-        gap[row + 1] = not (steady and hidden_ah < _BRIDGED_FRACTION * module.rated_ah)
+        rest_row = abs(after) < _OFFSET_C * module.rated_ah and interval[row] <= _REST_PERIOD_S
+        gap[row + 1] = not (rest_row or (steady and hidden_ah < _BRIDGED_FRACTION * module.rated_ah))
     return gap
 
 

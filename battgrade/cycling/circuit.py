@@ -1,0 +1,66 @@
+"""The equivalent circuit of a cell model: a series resistance and one or two RC pairs, over SOC."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import PositiveFloat, model_validator
+
+from battgrade.records import Floats
+from battgrade.settings import Settings
+
+
+class Circuit(Settings):
+    """Each value is linear between the listed SOCs and constant beyond them. Pair 2 is the faster one."""
+
+    soc_pct: list[float]
+    r0_ohm: list[PositiveFloat]
+    r1_ohm: list[PositiveFloat]
+    c1_f: list[PositiveFloat]
+    r2_ohm: list[PositiveFloat] | None = None
+    c2_f: list[PositiveFloat] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.soc_pct or np.any(np.diff(self.soc_pct) <= 0):
+            raise ValueError("soc_pct needs one or more rising values.")
+        if (self.r2_ohm is None) != (self.c2_f is None):
+            raise ValueError("r2_ohm and c2_f go together.")
+        if any(values is not None and len(values) != len(self.soc_pct) for _, values in self):
+            raise ValueError("each list needs one value per soc_pct.")
+        return self
+
+    def r0_at(self, soc_pct: Floats) -> Floats:
+        return np.interp(soc_pct, self.soc_pct, self.r0_ohm)
+
+    def pairs_at(self, soc_pct: Floats) -> list[tuple[Floats, Floats]]:
+        """Each pair's resistance and time constant."""
+        listed: list[tuple[Sequence[float] | None, Sequence[float] | None]]
+        listed = [(self.r1_ohm, self.c1_f), (self.r2_ohm, self.c2_f)]
+        return [
+            (np.interp(soc_pct, self.soc_pct, ohm), np.interp(soc_pct, self.soc_pct, np.multiply(ohm, farad)))
+            for ohm, farad in listed
+            if ohm is not None and farad is not None
+        ]
+
+    def pair_voltages(self, soc_pct: Floats, current_a: Floats, interval_s: Floats) -> list[Floats]:
+        """Each pair's voltage through a log, from rest."""
+        return [lag(ohm * current_a, interval_s / tau_s) for ohm, tau_s in self.pairs_at(soc_pct)]
+
+
+def lag(values: Floats, elapsed: Floats) -> Floats:
+    """A first-order lag from zero. Each value is held for its `elapsed` time constants, along the last axis."""
+    return recur(np.exp(-elapsed), -np.expm1(-elapsed) * values)
+
+
+def recur(decay: Floats, gain: Floats) -> Floats:
+    """x[k] = decay[k] · x[k-1] + gain[k] along the last axis, by doubling spans in place of a loop over rows."""
+    decay, state = np.broadcast_to(decay, gain.shape).copy(), gain.copy()
+    span = 1
+    while span < state.shape[-1] and np.abs(decay[..., span:]).max() > 1e-12:
+        state[..., span:] += decay[..., span:] * state[..., :-span]
+        decay[..., span:] *= decay[..., :-span].copy()
+        span *= 2
+    return state

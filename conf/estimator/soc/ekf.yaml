@@ -1,0 +1,2 @@
+# An extended Kalman filter on the discrete state equations.
+method: ekf

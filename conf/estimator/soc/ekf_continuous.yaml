@@ -1,0 +1,2 @@
+# An extended Kalman filter that integrates the continuous state equations.
+method: ekf_continuous

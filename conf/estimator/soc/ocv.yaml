@@ -1,0 +1,2 @@
+# Read each voltage, less the modelled polarisation, on the OCV curve.
+method: ocv

@@ -1,0 +1,3 @@
+defaults:
+  - estimator/soc: ekf
+  - _self_
