@@ -123,12 +123,14 @@ class Cells:
         if not used:
             return "comma" if own == {"comma"} else "point"
         if len(used) == 1:
-            if shown == used or (not shown and (used == {"point"} or self.separator == ";")):
+            counts = not own and text.str.contains(r"^[-+]?\d{2,3}$").any()
+            if shown == used or (not shown and used == {"point"} and not (counts and self.separator == ";")):
                 return used.pop()
+            if not shown and used == {"comma"} and self.separator == ";":
+                return "comma"
             if used == {"point"} and not own and "point" in shown:
                 return "point"
             grouping = text.str.contains(r"\d[.,]\d{3}[.,]\d").any()
-            counts = not own and text.str.contains(r"^[-+]?\d{2,3}$").any()
             if len(shown) == 1 and (grouping or counts):
                 return next(iter(shown))
         problem = "can be read two ways. Give instrument.decimal=comma or instrument.decimal=point."

@@ -66,9 +66,9 @@ class Layout:
     def values(self, cells: Cells, role: str, column: Column | None = None, strict: bool = True) -> Floats:
         """A column in our units, with a note of any unit that had to be assumed."""
         column, quantity = column or self.first(role), units.QUANTITY[role]
-        unit, name = self.unit(role, column), self.header.names[column.index] or column.index + 1
-        if unit is None and (unit := _USUAL_UNITS.get(quantity)) and strict:
-            cells.notes.append(f"Column '{name}' has no unit; took {unit} (instrument.units.{quantity}).")
+        unit = self.unit(role, column)
+        if unit is None and (unit := _USUAL_UNITS.get(quantity)):
+            cells.notes.append(f"The {quantity} has no unit; took {unit} (instrument.units.{quantity}).")
         elif unit and units.is_per_area(unit):
             cells.notes.append(f"Took {unit} as a plain resistance, since the file gives no area.")
         elif unit == "mohm" and not (column.unit or self.settings.units.impedance):
@@ -88,7 +88,9 @@ def find_layout(sheet: Sheet, known: vendors.Format, settings: ReadSettings) -> 
         if separator != SPACES or len(sheet.separators(index)) == 1:
             numbers_since = index
         roles = columns.assign(row, settings.columns, known.names)
-        if (count := len(roles.keys() & {"time", "date", *_MEASURED})) > most:
+        if (count := len(roles.keys() & {"time", "date", *_MEASURED})) > most and (
+            separator != SPACES or len(row) < 8
+        ):
             nearest, most = row, count
         if count > 1 and (layout := _under(sheet, sheet.header(index + 1, separator, row), known, settings)):
             if _has_numbers(layout):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
 from battgrade.errors import InputError
-from battgrade.readers import ids
+from battgrade.readers import ids, names
 from battgrade.readers.clocks import no_time_column
 from battgrade.readers.folders import find_files, natural
 from battgrade.readers.manifest import ManifestEntry, read_manifest
@@ -59,6 +59,13 @@ def _same(file: Path) -> str:
     return os.path.normcase(os.path.abspath(file))  # noqa: PTH100  (resolving 10,000 paths takes too long)
 
 
+def _files_in(named: Path) -> list[Path]:
+    try:
+        return find_files(named)
+    except (InputError, OSError):
+        return [named]  # Reading it will say what is wrong.
+
+
 def _find_manifest(folder: Path, files: list[Path]) -> Path | None:
     found = [file for file in files if file.name.lower() in _MANIFESTS]
     found = [file for file in found if file.parent == folder] or found
@@ -98,7 +105,7 @@ class _Scan:
         claimed = set()
         for entry in self.entries.values():
             for named in entry.files:
-                files = find_files(named) if os.path.isdir(named) and os.listdir(named) else [named]  # noqa: PTH112, PTH208
+                files = _files_in(named)
                 self._sniff(files)
                 claimed |= set(map(_same, files))
                 for file in files:
@@ -147,8 +154,8 @@ class _Scan:
         try:
             return {within[name]: found for name, found in ids.infer(kinds, lot, self.entries).items()}
         except ids.AmbiguousIds as error:
-            listed = {ids.key(module_id): module_id for module_id in self.entries}
-            found = {file: ids.spans(name) & listed.keys() for name, file in within.items()}
+            listed = {names.key(module_id): module_id for module_id in self.entries}
+            found = {file: names.spans(name) & listed.keys() for name, file in within.items()}
             if any(len(keys) != 1 for keys in found.values()):
                 raise InputError(f"{self.path}: {error}") from None
             return {file: listed[keys.pop()] for file, keys in found.items()}
@@ -157,9 +164,9 @@ class _Scan:
         """The ids of unreadable files that are named like the measurements. The rest are strays."""
         if not files:
             return {}
-        counts = Counter(ids.pattern(self._within(file), module_id) for file, module_id in spelt.items())
+        counts = Counter(names.pattern(self._within(file), module_id) for file, module_id in spelt.items())
         patterns = [re.compile(each, re.IGNORECASE) for each, _ in counts.most_common(_MOST_PATTERNS) if each]
-        known = {ids.key(module_id): module_id for module_id in (*spelt.values(), *self.entries)}
+        known = {names.key(module_id): module_id for module_id in (*spelt.values(), *self.entries)}
         exported = {file.with_suffix("") for file in spelt}
         found = {}
         for file in files:
@@ -170,7 +177,7 @@ class _Scan:
                 and not isinstance(error, NotAMeasurement)
                 and file.with_suffix("") not in exported
             ):
-                named = ids.spans(name) & known.keys()
+                named = names.spans(name) & known.keys()
                 like = known[named.pop()] if len(named) == 1 else None
             if like is None:
                 self._skip(file, error)
@@ -184,25 +191,27 @@ class _Scan:
         distinct = self._clashes(spelt)
         listed: dict[str, list[str]] = defaultdict(list)
         for module_id in self.entries:
-            listed[ids.key(module_id)].append(module_id)
+            listed[names.key(module_id)].append(module_id)
         by_number = self._by_number()
-        names: dict[str, str] = {}
+        first: dict[str, str] = {}
         found = {}
         for file in order:
-            own, key = spelt[file], ids.key(spelt[file])
+            own, key = spelt[file], names.key(spelt[file])
             if own in self.entries or key in distinct or len(listed.get(key, ())) > 1:
                 found[file] = own
                 continue
             if self.entries and key not in listed:
                 # The manifest may have a longer form of the id: LF-007 for 007.
-                longer = [k for k in ids.spans(self._within(file)) & listed.keys() if f"-{key}-" in f"-{k}-"]
+                longer = [
+                    k for k in names.spans(self._within(file)) & listed.keys() if f"-{key}-" in f"-{k}-"
+                ]
                 key = longer[0] if len(longer) == 1 else by_number.get(key, key)
-            found[file] = listed[key][0] if key in listed else names.setdefault(key, own)
+            found[file] = listed[key][0] if key in listed else first.setdefault(key, own)
         return found
 
     def _by_number(self) -> dict[str, str]:
         """The manifest's ids by their last part, if that is all that differs between them."""
-        parts = [ids.key(module_id).rpartition("-") for module_id in self.entries]
+        parts = [names.key(module_id).rpartition("-") for module_id in self.entries]
         return {part[2]: "".join(part) for part in parts} if len({part[0] for part in parts}) == 1 else {}
 
     def _clashes(self, spelt: dict[Path, str]) -> set[str]:
@@ -210,22 +219,18 @@ class _Scan:
         first: dict[tuple[str, str], str] = {}
         keys = set()
         for file, own in spelt.items():
-            if first.setdefault((ids.key(own), str(file).replace(own, "")), own) != own:
-                keys.add(ids.key(own))
+            if first.setdefault((names.key(own), str(file).replace(own, "")), own) != own:
+                keys.add(names.key(own))
         return keys
 
     def check(self) -> None:
         if not self.owners and not self.entries:
-            file, why = next(
-                ((f, str(e)) for f, e in self.errors.items() if not isinstance(e, NotAMeasurement)),
-                self.skipped[0],
-            )
-            why = why.removeprefix(f"{file}: ")
-            raise InputError(
-                f"{file}: {why}"
-                if file == self.path
-                else f"{self.path}: no file is a module's trace or spectrum. {file.name}: {why}"
-            )
+            damaged = [
+                each for each in self.skipped if not isinstance(self.errors.get(each[0]), NotAMeasurement)
+            ]
+            file, why = (damaged or self.skipped)[0]
+            lead = "" if file == self.path else f"{self.path}: no file is a module's trace or spectrum. "
+            raise InputError(f"{lead}{file}: {why}")
         traces = [kind for file in self.owners if (kind := self.kinds.get(file)) and kind.trace]
         if traces and all(kind.untimed for kind in traces) and self.settings.sample_period_s is None:
             raise no_time_column(f"{self.path}, in every trace")

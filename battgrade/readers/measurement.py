@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers import columns, limits, neware, palmsens, physics, text, vendors, workbooks
+from battgrade.readers import columns, limits, neware, palmsens, peek, physics, text, vendors, workbooks
 from battgrade.readers.layout import Layout, find_layout
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.sheets import Sheet, TextSheet
@@ -76,7 +77,10 @@ def sniff(path: Path, settings: ReadSettings) -> Kind:
     """What a file holds, from its first rows where they can tell. Raises as `read` does."""
     try:
         contents = _open(path, settings, head_only=True)
+        seen = all(layout.header.sample for layout in contents.layouts)
     except NotAMeasurement:
+        seen = False
+    if not seen:
         contents = _open(path, settings)
     if not contents.layouts:
         return Kind(
@@ -124,6 +128,8 @@ def _open(path: Path, settings: ReadSettings, head_only: bool = False) -> Conten
             raise NotAMeasurement(
                 f"{path}: an archive or document, not a measurement. Unpack an archive first."
             )
+        if head_only and settings.sheet is None:
+            return _tables(path, peek.glimpse(path), vendors.TABLE, settings, "xlsx")
     if head.startswith(workbooks.ZIP) or (
         head.startswith(workbooks.OLD_EXCEL) and "xls" in path.suffix.lower()
     ):
@@ -224,11 +230,11 @@ def _joined(path: Path, layouts: list[Layout], notes: list[str]) -> Trace:
     if len(traces) == 1:
         return traces[0]
     shapes = [{k: v.shape[1:] for k, v in vars(trace).items() if v is not None} for trace in traces]
-    lacking = {
+    lacking: dict[str, Any] = {
         name: None for name in vars(traces[0]) if any(s.get(name) != shapes[0].get(name) for s in shapes)
     }
     notes.append(f"Joined {len(traces)} tables that continue one another.")
-    return Trace.concat([Trace(**vars(trace) | lacking) for trace in traces])
+    return Trace.concat([replace(trace, **lacking) for trace in traces])
 
 
 def _upright(

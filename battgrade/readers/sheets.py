@@ -48,9 +48,9 @@ class Sheet(ABC):
     def height(self) -> int:
         """How many rows `row` can give."""
 
-    @abstractmethod
     def separators(self, index: int) -> list[str]:
         """Those that this row may be split by."""
+        return [""]
 
     @abstractmethod
     def row(self, index: int, separator: str) -> list[str]:
@@ -206,7 +206,10 @@ def _read_regular(
     if quoted and data.find(b' "', start, end) >= 0:
         return None
     source, skip = (data, first) if end >= len(data) - 1 else (data[start:end], 0)
-    plain = not any("," in cell for row in header.sample for cell in row)
+    sample = [row[index] for row in header.sample for index in numeric if index < len(row)]
+    # Beside semicolons, a point may be a thousands mark.
+    plain = not any("," in cell for cell in sample)
+    plain &= header.separator != ";" or any(re.search(r"\.(?!\d{3}$)|^-?0\.", cell) for cell in sample)
     for floats in (set(numeric) - set(text), set()) if plain and numeric else (set(),):
         try:
             frame = pl.read_csv(

@@ -35,7 +35,9 @@ def read_sweeps(layout: Layout) -> Sweeps:
     assert pair is not None
     measured = [layout.first(role).index for role in ("frequency", *pair)]
     extra = {name: layout.header.names.index(name) for name in _EXTRA if name in layout.header.names}
-    labels = {role: layout.roles[role][0].index for role in ("id", "sweep") if role in layout.roles}
+    labels: dict[str, int] = {
+        role: layout.roles[role][0].index for role in ("id", "sweep") if role in layout.roles
+    }
     cells = layout.load([*measured, *extra.values()], labels.values())
     drop_text_rows(cells, measured)
     frequency_hz, first, second = (layout.values(cells, role) for role in ("frequency", *pair))

@@ -219,9 +219,10 @@ def _fit(
 
 
 def _drop_furniture(cells: Cells) -> None:
-    """Leave out empty rows, a header that is repeated, and totals at the foot."""
+    """Leave out rows that are empty or ruled, a header that is repeated, and totals at the foot."""
     texts = {column: cells.text(column) for column in cells.columns}
-    filled = np.any([values.is_not_null().to_numpy() for values in texts.values()], axis=0)
+    written = [values.str.contains(r"[^-–—\s]").fill_null(False).to_numpy() for values in texts.values()]
+    filled = np.any(written, axis=0)
     named = [
         (values == cells.names[c]).fill_null(False).to_numpy()
         for c, values in texts.items()

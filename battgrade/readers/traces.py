@@ -28,8 +28,9 @@ def read_trace(layout: Layout) -> tuple[Trace, list[str]]:
     cells = _load(layout, clock)
     measured = {layout.first(role).index: layout.values(cells, role) for role in ("current", "voltage")}
     current_a, voltage_v = measured.values()
+    _check_millivolts(layout, cells, voltage_v)
     if clock is None:
-        time_s = np.arange(len(cells)) * (period or 0.0)
+        time_s: Floats = np.arange(len(cells), dtype=np.float64) * (period or 0.0)
     else:
         time_s = measured[clock[1].index] = clocks.seconds(layout, cells, *clock)
     trace = Trace(
@@ -82,6 +83,16 @@ def _load(layout: Layout, clock: tuple[str, Column] | None) -> Cells:
     return cells
 
 
+def _check_millivolts(layout: Layout, cells: Cells, voltage_v: Floats) -> None:
+    """3.912 under a heading of mV is a thousands point, or volts."""
+    column, settings = layout.first("voltage"), layout.settings
+    if units.factor("voltage", column.unit or "V") == 1 or settings.decimal or settings.units.voltage:
+        return
+    if 0.5e-3 < np.nanmedian(voltage_v) < 0.1:
+        problem = "is too few millivolts for a battery. Give instrument.decimal, or instrument.units.voltage."
+        raise cells.error(0, column.index, problem)
+
+
 def _in_order(trace: Trace, cells: Cells, clock: Column, lines: np.ndarray | range) -> Trace:
     if trace.time_s[-1] < trace.time_s[0] and not (np.diff(trace.time_s) > 0).any():
         cells.notes.append("The newest row comes first; reversed the rows.")
@@ -104,7 +115,7 @@ def _signed(layout: Layout, cells: Cells, current_a: Floats) -> Floats:
         return 0.0 - current_a
     for column in layout.roles.get("mode", ()):
         modes = cells.text(column.index)
-        words = [word for word in modes.unique().drop_nulls().head(200)]
+        words = modes.unique().drop_nulls().head(200).to_list()
         discharges = [word for word in words if re.search(_DISCHARGE, word)]
         charges = [word for word in words if re.search(_CHARGE, word) and word not in discharges]
         if not discharges:

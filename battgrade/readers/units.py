@@ -66,9 +66,7 @@ _CASED = {
     "impedance": {"MΩ": 1e6, "MOhm": 1e6},
     "insulation": {"mΩ": 1e-9},
 }
-_SYMBOLS = str.maketrans(
-    {"μ": "u", "ω": "ohm", "°": "deg", "\ufffd": "?"} | dict.fromkeys(" .·⋅*^_()[]", "")  # type: ignore[arg-type]
-)
+_SYMBOLS = str.maketrans({"μ": "u", "ω": "ohm", "°": "deg", "\ufffd": "?"} | dict.fromkeys(" .·⋅*^_()[]", ""))
 _PRIMES = str.maketrans({"′": "'", "’": "'", "‘": "'", "`": "'", '"': "''", "”": "''", "−": "-", "–": "-"})
 _BRACKETED = re.compile(r"(.+?)[\s/_,]*[(\[{]([^(\[{]*)[)\]}]")
 _LAST_WORD = re.compile(r"(.+?)(?:\s+in\s+|[\s_,.-]+)((?:deg[\s_]?)?[^\s_,.-]+)")

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 ZIP, OLD_EXCEL, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 
+SHEET_MEMBER = re.compile(r"xl/worksheets/[^/]+\.xml")
+
 _HEAD_ROWS = 200
 _WIDE_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{2,3})\d')
 _ROW_NUMBER = re.compile(rb'row r="(\d{1,9})"')
@@ -74,15 +76,18 @@ def _check_extent(path: Path, raw: bytes) -> None:
     """One stray cell far out would have the whole range up to it allocated."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         limits.check_unpacked(path, archive)
-        for name in (name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)):
+        for name in filter(SHEET_MEMBER.fullmatch, archive.namelist()):
             rows, widest = 1, b"A"
             with archive.open(name) as member:
                 while chunk := member.read(2**24):
                     widest = max([widest, *set(_WIDE_CELL.findall(chunk))], key=lambda ref: (len(ref), ref))
                     if last := _ROW_NUMBER.match(chunk, max(chunk.rfind(b'row r="'), 0)):
                         rows = max(rows, int(last[1]))
-            columns = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(widest)))
-            limits.check_shape(str(path), columns, rows)
+            limits.check_shape(str(path), column_number(widest.decode()), rows)
+
+
+def column_number(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 class WorkSheet(Sheet):
@@ -102,9 +107,6 @@ class WorkSheet(Sheet):
     @property
     def height(self) -> int:
         return len(self._head)
-
-    def separators(self, index: int) -> list[str]:
-        return [""]
 
     def row(self, index: int, separator: str) -> list[str]:
         return [(cell or "").strip() for cell in self._head[index]]
