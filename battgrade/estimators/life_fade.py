@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -38,25 +39,28 @@ class Fade:
     def last_cycle(self) -> float:
         return float(self.cycle[len(self.soh_pct) - 1])
 
+    @cached_property
+    def _floor(self) -> tuple[Floats, Floats]:
+        """The lowest SOH so far and its cycles, latest first, back to the top: a new cell may gain at first."""
+        top = int(self.soh_pct.argmax())
+        floor_pct = np.minimum.accumulate(self.soh_pct[top:])
+        return floor_pct[::-1].copy(), self.cycle[top : len(self.soh_pct)][::-1].copy()
+
     @property
     def top_pct(self) -> float:
-        return float(self.soh_pct.max())
+        return float(self._floor[0][-1])
 
     @property
     def lowest_pct(self) -> float:
-        """The lowest SOH since the top, before which a new cell may still have been gaining."""
-        return float(self.soh_pct[self.soh_pct.argmax() :].min())
+        return float(self._floor[0][0])
 
     def cycle_at(self, soh_pct: Floats | float) -> Floats:
         """When SOH first fell to each value: the top's cycle for one above it, NaN for one never reached."""
-        top = int(self.soh_pct.argmax())
-        floor = np.minimum.accumulate(self.soh_pct[top:])
-        cycle, level = self.cycle[top : len(self.soh_pct)], np.asarray(soh_pct, dtype=float)
-        after = np.minimum(np.searchsorted(-floor, -level), len(floor) - 1)
-        before = np.maximum(after - 1, 0)
-        fall = floor[before] - floor[after]
-        share = (floor[before] - level) / np.where(fall > 0, fall, np.inf)
-        return np.where(level >= floor[-1], cycle[before] + share * (cycle[after] - cycle[before]), np.nan)
+        return np.asarray(np.interp(soh_pct, *self._floor, left=np.nan))
+
+    def with_end_dips(self) -> Fade:
+        """The fade if its last readings are no dip."""
+        return replace(self, soh_pct=np.concatenate([self.soh_pct, self.measured_pct[len(self.soh_pct) :]]))
 
     def bracket(self, soh_pct: float) -> tuple[float, float]:
         """The readings either side of a crossing, or of all the crossings where SOH recovered in between."""
@@ -127,8 +131,9 @@ def _end_dips(cycle: Floats, soh_pct: Floats) -> int:
         if (kept := len(cycle) - count) < 3:
             continue
         recent = slice(max(0, kept - 2 * _HALF_WINDOW), kept)
-        pace = max(0.0, -float(np.median(np.diff(soh_pct[recent]) / np.diff(cycle[recent]))))
-        level = float(np.median((soh_pct[recent] - pace * (cycle[kept - 1] - cycle[recent]))[-3:]))
+        paces = -np.diff(soh_pct[recent]) / np.diff(cycle[recent])
+        pace = max(0.0, float(np.median(paces)), float(paces[-1]))
+        level = min(float(np.median(soh_pct[kept - 3 : kept])), float(soh_pct[kept - 1]))
         allowed = _DIP_SHARE * level + _DIP_PACE * pace * (cycle[kept:] - cycle[kept - 1])
         if np.all(level - soh_pct[kept:] > allowed):
             return count

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from battgrade.estimators.life import LifeSettings, cycles_ahead, finished, predict_cycles
-from battgrade.estimators.life_fade import Fade, fades
+from battgrade.estimators.life import START_MARGIN_PCT, LifeSettings, cycles_ahead, finished, predict_cycles
+from battgrade.estimators.life_fade import Fade, fades, usable_readings
 from battgrade.records import Floats
 
 # The pace of fade is taken over all that was seen, and over its latest part, where a knee first shows.
@@ -21,6 +22,13 @@ _UNLIKE_PACE = 1.5
 _KNEE_PACE = 6.0
 _SLOWING = 2.0
 
+_METHODS = {
+    "reached": "got there",
+    "fleet": "predicted from the fleet",
+    "trend": "predicted from their own trend",
+    "before_record": "there before the first reading",
+    None: "unknown",
+}
 _SCHEMA = {
     "module_id": pl.String,
     "end_cycle": pl.Float64,
@@ -51,6 +59,31 @@ class Lives:
     fades: list[Fade]
     fleet: list[Fade]
     """The finished modules of the table, and those given beside it."""
+    skipped_rows: int
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """Why each module with no answer has none. One that began below the end SOH has its answer."""
+        return dict(self.table.filter(pl.col("method").is_null()).select("module_id", "note").iter_rows())
+
+    def summary(self, end_soh_pct: float) -> str:
+        counts = Counter(self.table["method"].to_list())
+        parts = [f"{counts[method]} {words}" for method, words in _METHODS.items() if counts[method]]
+        lines = [f"Life to {end_soh_pct:g} % SOH: {', '.join(parts)}."]
+        if counts["trend"]:
+            lines.append("A trend cannot foresee a knee. Give life.fleet= a table of modules that got there.")
+        ends = [float(member.cycle_at(end_soh_pct)) for member in self.fleet]
+        going = self.table.filter(method="fleet")["last_cycle"]
+        if ends and (outlived := int((going > float(np.median(ends))).sum())) > len(ends) / 4:
+            lines.append(
+                f"{outlived} of the modules have outlived half the fleet, which holds those that ended first. "
+                "The predictions may be short."
+            )
+        if self.skipped_rows:
+            lines.append(
+                f"Rows left out for want of a cycle or of a capacity above zero: {self.skipped_rows}."
+            )
+        return "\n".join(lines)
 
 
 def lives(
@@ -71,22 +104,21 @@ def lives(
         else {"module_id": name, "note": "no row has both a cycle and a capacity above zero"}
         for name in table["module_id"].cast(pl.String).unique(maintain_order=True)
     ]
-    return Lives(pl.DataFrame(rows, schema=_SCHEMA), list(every.values()), fleet)
+    skipped = len(table) - len(usable_readings(table))
+    return Lives(pl.DataFrame(rows, schema=_SCHEMA), list(every.values()), fleet, skipped)
 
 
 def _row(fade: Fade, result: Forecast) -> dict[str, object]:
-    notes = list(result.notes)
-    if set_aside := len(fade.cycle) - len(fade.soh_pct):
-        readings = "reading is" if set_aside == 1 else f"{set_aside} readings are"
-        notes.append(f"the last {readings} taken for a dip, until a later one confirms the fall")
     row: dict[str, object] = {
         "module_id": fade.module_id,
         "last_cycle": float(fade.cycle[-1]),
         "soh_pct": float(fade.soh_pct[-1]),
         "method": result.method,
         "fleet_size": result.fleet_size,
-        "note": "; ".join(notes) or None,
+        "note": "; ".join(result.notes) or None,
     }
+    if result.method == "before_record":
+        return row | {"end_cycle_high": float(fade.cycle[0]), "remaining_cycles": 0.0}
     if result.end_cycle is None:
         return row
     ends = dict(zip(("end_cycle", "end_cycle_low", "end_cycle_high"), result.end_cycle.tolist(), strict=True))
@@ -95,11 +127,24 @@ def _row(fade: Fade, result: Forecast) -> dict[str, object]:
 
 def forecast(fade: Fade, fleet: Sequence[Fade], end_soh_pct: float, confidence_pct: float = 90.0) -> Forecast:
     """When `fade` reaches the end SOH. `fleet` holds modules that did."""
+    result = _forecast(fade, fleet, end_soh_pct, confidence_pct)
+    if result.end_cycle is None or result.method == "reached" or len(fade.soh_pct) == len(fade.cycle):
+        return result
+    # The last readings were taken for a dip, but only a later one can rule out a real fall.
+    if (fallen := _forecast(fade.with_end_dips(), fleet, end_soh_pct, confidence_pct).end_cycle) is not None:
+        result.end_cycle[1] = min(result.end_cycle[1], fallen[1])
+    note = "its last reading is taken for a dip; end_cycle_low allows for a real fall"
+    return replace(result, notes=(*result.notes, note))
+
+
+def _forecast(fade: Fade, fleet: Sequence[Fade], end_soh_pct: float, confidence_pct: float) -> Forecast:
     if fade.top_pct <= end_soh_pct:
-        return Forecast(notes=("already at or below the end SOH at its first reading",))
+        return Forecast(
+            method="before_record", notes=("already at or below the end SOH at its first reading",)
+        )
     if fade.lowest_pct <= end_soh_pct:
         return Forecast(np.array([fade.cycle_at(end_soh_pct), *fade.bracket(end_soh_pct)]), "reached")
-    peers = [member for member in fleet if np.isfinite(cycles_ahead(member, fade.lowest_pct, end_soh_pct))]
+    peers = [member for member in fleet if fade.lowest_pct <= member.top_pct + START_MARGIN_PCT]
     if not peers:
         return _from_trend(fade, end_soh_pct, confidence_pct)
     return _from_fleet(fade, peers, end_soh_pct, confidence_pct)

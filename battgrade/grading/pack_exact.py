@@ -14,8 +14,8 @@ from battgrade.grading.pack_problem import Indices, Problem
 _MOST_MODULES = 64
 _MOST_GROUPS = 50_000
 _TIE_AH = 1e-9
-# How far below the bound each tree aims, as a share of the gap.
-_AIMS = (0.002, 0.02, 0.1, 0.3, 1.0)
+# What a pack's groups may hold above its weakest, in all, as a share of its modules' capacity.
+_UNEVENNESS = np.geomspace(2e-5, 1e-2, 14).tolist()
 
 
 class _OutOfWork(Exception):
@@ -29,41 +29,28 @@ class _Group:
     members: tuple[int, ...]
 
 
-def best_layout(problem: Problem, layout: Indices, bound_ah: float, work: int) -> tuple[Indices, float]:
-    """The best layout found within `work` visits, and an upper bound that equals its worth once it is proven.
-
-    A tree that seeks only layouts near the bound is small, so the aim starts there and is lowered towards
-    `layout`. Each tree that turns out empty lowers the bound.
-    """
-    members, gap_ah = problem.placeable(), bound_ah - problem.usable_ah(layout)
-    too_large = len(members) > _MOST_MODULES or math.comb(len(members), problem.parallel) > _MOST_GROUPS
-    if too_large or gap_ah <= _TIE_AH:
-        return layout, bound_ah
-    tree = _Tree(problem, members, layout, work)
-    for aim_ah in [bound_ah - share * gap_ah for share in _AIMS]:
-        try:
-            tree.beat(aim_ah)
-        except _OutOfWork:
-            break
-        bound_ah = tree.best_ah
-        if bound_ah > aim_ah:
-            break
-    return tree.best, bound_ah
+def is_small(problem: Problem) -> bool:
+    count = len(problem.placeable())
+    return count <= _MOST_MODULES and math.comb(count, problem.parallel) <= _MOST_GROUPS
 
 
-class _Tree:
+class Tree:
     """The strongest free module either starts the next pack or is left out. Sets of modules are bit masks."""
 
-    def __init__(self, problem: Problem, members: Indices, layout: Indices, work: int) -> None:
-        self.problem, self.members, self.work = problem, members, work
+    def __init__(self, problem: Problem, layout: Indices) -> None:
+        self.problem, self.members = problem, problem.placeable()
         self.best, self.best_ah = layout, problem.usable_ah(layout)
+        self.work, self.unevenness_ah = math.inf, math.inf
         self.most_packs = problem.most_packs()
-        self.capacity_ah: list[float] = problem.capacity_ah[members].tolist()
+        self.capacity_ah: list[float] = problem.capacity_ah[self.members].tolist()
         self.groups = self._sound_groups()
         self.sums_ah = [group.sum_ah for group in self.groups]
-        self.led_by: list[list[_Group]] = [[] for _ in members]
+        self.led_by: list[list[_Group]] = [[] for _ in self.members]
+        self.partners = [0] * len(self.members)
         for group in reversed(self.groups):
             self.led_by[group.members[0]].append(group)
+            for member in group.members:
+                self.partners[member] |= group.mask
         self.reached_ah: dict[tuple[int, int], float] = {}
         self.top_ah: dict[tuple[int, int], float] = {}
 
@@ -78,16 +65,44 @@ class _Tree:
         alike = [group for group in groups if self._may_share_a_pack((group,))]
         return sorted(alike, key=lambda group: group.sum_ah)
 
-    def beat(self, aim_ah: float) -> None:
-        """Find the best layout that is worth more than `aim_ah`, if there is one."""
-        self.best_ah, self.reached_ah = aim_ah, {}
-        self._open_pack((1 << len(self.members)) - 1, 0.0, ())
+    def offer(self, layout: Indices) -> None:
+        if (usable_ah := self.problem.usable_ah(layout)) > self.best_ah:
+            self.best, self.best_ah = layout, usable_ah
+
+    def prove(self, work: int) -> bool:
+        """Search every layout, and say whether `work` visits were enough, so that none beats `best`."""
+        self.work = work
+        return self._search(math.inf)
+
+    def seek_even_packs(self, work: int) -> None:
+        """Search the layouts of nearly even packs, which are few, and then those of less and less even ones."""
+        self.work, pack_ah = work, self.problem.size * float(np.median(self.capacity_ah or [0]))
+        for share in _UNEVENNESS:
+            if not self._search(share * pack_ah):
+                return
+
+    def _search(self, unevenness_ah: float) -> bool:
+        self.unevenness_ah, self.reached_ah = unevenness_ah, {}
+        try:
+            self._open_pack((1 << len(self.members)) - 1, 0.0, ())
+        except _OutOfWork:
+            return False
+        return True
+
+    def _with_partners(self, free: int) -> int:
+        """The free modules that may still find a group."""
+        self._spend(2)
+        for place, partners in enumerate(self.partners):
+            if free >> place & 1 and (partners & free).bit_count() < self.problem.parallel:
+                free ^= 1 << place
+        return free
 
     def _open_pack(self, free: int, done_ah: float, done: tuple[_Group, ...]) -> None:
         problem, built = self.problem, len(done) // self.problem.series
         if done_ah > self.best_ah + _TIE_AH:
             self.best_ah = done_ah
             self.best = self.members[problem.as_layout([group.members for group in done])]
+        free = self._with_partners(free)
         while packs := min(self.most_packs - built, free.bit_count() // problem.size):
             bound_ah = done_ah + self._top_ah(free, packs * problem.size) / problem.series
             if bound_ah <= self.best_ah + _TIE_AH or self.reached_ah.get((free, packs), -1) >= done_ah:
@@ -110,7 +125,8 @@ class _Tree:
             self._open_pack(free, done_ah + weakest_ah, done + pack)
             return
         room_ah = series * (done_ah - self.best_ah) + len(pack) * weakest_ah + self._top_ah(free, slots)
-        last = pack[-1]
+        uneven_ah = sum(group.sum_ah for group in pack) - len(pack) * weakest_ah
+        room_ah, last = min(room_ah, self.unevenness_ah - uneven_ah), pack[-1]
         start = bisect_left(self.sums_ah, last.sum_ah if len(pack) > 1 else weakest_ah - room_ah)
         stop = bisect_left(self.sums_ah, weakest_ah + room_ah / (series - len(pack)))
         self._spend(1 + max(0, stop - start) // 30)

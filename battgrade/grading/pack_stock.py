@@ -38,7 +38,7 @@ def take_stock(modules: pl.DataFrame) -> pl.DataFrame:
         has_status=flags[0],
         has_grade=flags[1],
     )
-    _check_ids(stock["module_id"])
+    check_ids(stock["module_id"])
     stock = stock.with_columns(_positive(pl.col(*NUMBERS)).name.keep()).with_columns(
         capacity_ah=_counted_ah()
     )
@@ -51,9 +51,9 @@ def _column(modules: pl.DataFrame, name: str) -> pl.Expr:
     return pl.col(name) if name in modules.columns else pl.lit(None).alias(name)
 
 
-def _check_ids(ids: pl.Series) -> None:
+def check_ids(ids: pl.Series) -> None:
     if ids.null_count():
-        raise InputError(f"{ids.null_count()} of the modules have no module_id. Give each row one.")
+        raise InputError(f"module_id is empty on {ids.null_count()} of the rows. Fill it in on every row.")
     if len(repeated := ids.filter(ids.is_duplicated())):
         raise InputError(f"module_id {repeated[0]} is on more than one row. Keep one row per module.")
 

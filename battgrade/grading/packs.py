@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from battgrade.grading.pack_exact import best_layout
+from battgrade.grading.pack_exact import Tree, is_small
 from battgrade.grading.pack_problem import Indices, PackSettings, Problem
 from battgrade.grading.pack_reasons import cautions, counted, what_binds, why_spare
 from battgrade.grading.pack_start import first_layout
@@ -27,8 +28,8 @@ _CARRIED = ("capacity_ah", "resistance_ohm", "ocv_v", "grade", "soh_source", "re
 _STEPS_PER_MODULE = 10
 _STEPS = (600, 5000)
 _MOST_GROUP_STEPS = 800_000
-_TREE_VISITS = 100_000
-_ROUNDING = 1e-11
+_TREE_VISITS = 120_000
+_MOST_PROVABLE = 28  # Modules. With more, a proof is rare, and the visits are better spent on seeking.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,11 @@ class Matching:
         write_json(folder / MATCHING_FILE, header | figures | {"notes": list(self.notes)})
 
 
-def match(modules: pl.DataFrame, settings: PackSettings | None = None) -> Matching:
-    """Match a `modules` table into packs. A request that cannot be met gives no packs, and notes on why."""
+def match(modules: pl.DataFrame, settings: PackSettings | None = None, notes: Sequence[str] = ()) -> Matching:
+    """Match a `modules` table into packs. A request that cannot be met gives no packs, and notes on why.
+
+    `notes` are the caller's own remarks on the stock, to be kept with the result.
+    """
     settings = settings or PackSettings()
     stock = take_stock(modules)
     placed, bound_ah = [stock.clear()], 0.0
@@ -99,24 +103,34 @@ def match(modules: pl.DataFrame, settings: PackSettings | None = None) -> Matchi
     origin = ["run"] if "run" in modules.columns else []
     table = _numbered(pl.concat(placed), settings).select("pack", "group", "module_id", *_CARRIED, *origin)
     packs = _packs_table(table)
-    notes = (*what_binds(stock, settings, len(packs)), *cautions(table, settings))
+    notes = (*what_binds(stock, settings, len(packs)), *cautions(table, settings), *notes)
     left = pl.concat(unused).select("module_id", "reason", *origin).sort("module_id")
     return Matching(settings, packs, table, left, bound_ah, notes)
 
 
 def _solve(problem: Problem, stock_size: int) -> tuple[Indices, float]:
     """The best layout found, and a bound on every layout's usable capacity."""
-    layout = first_layout(problem, problem.placeable())
-    layout, bound_ah = best_layout(problem, layout, problem.upper_bound_ah(), _TREE_VISITS // 2)
-    if problem.usable_ah(layout) < bound_ah * (1 - _ROUNDING):
-        from battgrade.grading.pack_search import Search  # scipy takes half a second to import
+    layout, bound_ah = first_layout(problem, problem.placeable()), problem.upper_bound_ah()
+    if not is_small(problem):
+        return _searched(problem, layout, bound_ah, stock_size), bound_ah
+    tree = Tree(problem, layout)
+    if tree.prove(_TREE_VISITS // 20):
+        return tree.best, tree.best_ah
+    tree.offer(_searched(problem, tree.best, bound_ah, stock_size))
+    proof_visits = _TREE_VISITS * 3 // 4 if len(tree.members) <= _MOST_PROVABLE else _TREE_VISITS // 20
+    tree.seek_even_packs(_TREE_VISITS - proof_visits)
+    proven = tree.prove(proof_visits)
+    return tree.best, tree.best_ah if proven else bound_ah
 
-        wanted = np.clip(_STEPS_PER_MODULE * len(problem.capacity_ah), *_STEPS)
-        search = Search(
-            problem, int(min(wanted, max(100, _MOST_GROUP_STEPS * problem.parallel // stock_size)))
-        )
-        layout = search.balance(search.grow(layout), bound_ah)
-    return best_layout(problem, layout, bound_ah, _TREE_VISITS)
+
+def _searched(problem: Problem, layout: Indices, bound_ah: float, stock_size: int) -> Indices:
+    if problem.usable_ah(layout) >= bound_ah:
+        return layout
+    from battgrade.grading.pack_search import Search  # scipy takes half a second to import
+
+    wanted = int(np.clip(_STEPS_PER_MODULE * len(problem.capacity_ah), *_STEPS))
+    search = Search(problem, min(wanted, max(100, _MOST_GROUP_STEPS * problem.parallel // stock_size)))
+    return search.balance(search.grow(layout), bound_ah)
 
 
 def _numbered(placed: pl.DataFrame, settings: PackSettings) -> pl.DataFrame:

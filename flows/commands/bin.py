@@ -1,0 +1,37 @@
+"""`battgrade bin`: match graded modules into packs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from battgrade.errors import ConfigError
+from battgrade.flows.output import CommandConfig, open_output, say, warn
+from battgrade.grading.pack_pool import SameId, read_stock
+from battgrade.grading.packs import PackSettings, match
+from battgrade.report.picklist import write_pick_list
+
+
+class Config(CommandConfig):
+    input: Path | list[Path]
+    """A modules table, a run folder, a folder of runs, or several of these as [a,b]."""
+    pack: PackSettings = PackSettings()
+    same_id: SameId = "refuse"
+    """An id that is in several runs: stop, count them as different modules, or use its last result."""
+
+
+def run(config: Config) -> int:
+    inputs = config.input if isinstance(config.input, list) else [config.input]
+    if not inputs:
+        raise ConfigError("input=[] is empty. Give a modules table or a run folder.")
+    stock = read_stock(inputs, config.pack, config.same_id)
+    matching = match(stock.modules, config.pack, stock.notes)
+    out = open_output(
+        "bin", config, [*inputs, *stock.files], writes=("packs", "layout", "unused", "matching")
+    )
+    matching.write(out)
+    write_pick_list(out, simulated=stock.simulated)
+    if matching.packs.is_empty():
+        warn(matching.summary())
+        return 1
+    say(matching.summary())
+    return 0
