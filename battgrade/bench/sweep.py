@@ -95,8 +95,8 @@ class _Attempt:
 
     def _within_limit(self, burst: Burst, known: list[Tones]) -> Tones:
         """Measure at the amplitude that what is known allows, and again if the response proves too large."""
-        z_ohm = np.min([_impedance_bound_ohm(burst.frequency_hz, tones) for tones in known], axis=0)
-        volts_per_ampere = float(np.sqrt(np.mean(z_ohm**2)))
+        tone_a = np.std(unit_cycle(burst, self._abilities.max_rate_hz)) * np.sqrt(2 / len(burst.harmonics))
+        volts_per_ampere = min(_expected_peak_v(burst.frequency_hz, tone_a, tones) for tones in known)
         amplitude_a = self._largest_a / max(self._largest_a * volts_per_ampere / (_AIM * self._limit_v), 1.0)
         for _ in range(_TRIES):
             tones = self._measure(burst, amplitude_a)
@@ -146,15 +146,15 @@ class _Attempt:
             yield f"the response stayed over {settings.max_response_mv:g} mV a cell"
 
 
-def _impedance_bound_ohm(frequency_hz: Floats, known: Tones) -> Floats:
-    """The most that |Z| can be, judged from the lowest known tone.
+def _expected_peak_v(frequency_hz: Floats, tone_a: float, known: Tones) -> float:
+    """The most to expect from a burst of 1 A peak with `tone_a` in each tone, judged from the lowest known tone.
 
-    In a network of resistors and capacitors |Z| falls with frequency, and below f0 it is at most
-    |Z0| + |Im Z0| (f0 / f - 1). Inductance can break the bound, so the response is checked afterwards.
+    In a network of resistors and capacitors |Z| falls with frequency, and below f0 Z is within
+    |Im Z0| (f0 / f - 1) of Z0. Inductance can break this bound, so the response is checked afterwards.
     """
     lowest = np.argmin(known.frequency_hz)
-    z_ohm = known.z_ohm[lowest]
-    return abs(z_ohm) + abs(z_ohm.imag) * np.maximum(known.frequency_hz[lowest] / frequency_hz - 1, 0.0)
+    z_ohm, below = known.z_ohm[lowest], np.maximum(known.frequency_hz[lowest] / frequency_hz - 1, 0.0)
+    return float(abs(z_ohm) + tone_a * abs(z_ohm.imag) * below.sum())
 
 
 def _interpolate(factors: Spectrum, frequency_hz: Floats) -> Complexes:
