@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from battgrade.eis.batch import select
@@ -14,6 +16,15 @@ from battgrade.records import Complexes, Floats, Spectrum
 LIMIT_PCT = 3.0
 # Frequencies this close in ln f are the same one, written with other rounding.
 _SAME = 1e-3
+_SCHEMA = {
+    "measurement_id": pl.String,
+    "reference_id": pl.String,
+    "chi_square": pl.Float64,
+    "error_pct": pl.Float64,
+    "agree": pl.Boolean,
+    "points": pl.Int64,
+    "reason": pl.String,
+}
 
 
 @dataclass(frozen=True)
@@ -63,3 +74,21 @@ def _at(grid: Floats, log_f: Floats, z: Complexes) -> Complexes:
 
     # ln Z is nearly straight in ln f at the inductive and the diffusion end, where Z itself is steepest.
     return np.exp(CubicSpline(log_f, np.log(np.abs(z)) + 1j * np.unwrap(np.angle(z)))(grid))
+
+
+def agreement_table(
+    spectra: Mapping[str, Spectrum], references: Mapping[str, Spectrum], limit_pct: float = LIMIT_PCT
+) -> pl.DataFrame:
+    """Each spectrum against the reference of the same id, or against the only one."""
+    rows = []
+    for name, spectrum in spectra.items():
+        other = next(iter(references)) if len(references) == 1 else name
+        row: dict[str, object] = {"measurement_id": name, "reason": "No reference spectrum has this id."}
+        if other in references:
+            try:
+                row |= asdict(agreement(spectrum, references[other], limit_pct)) | {"reason": None}
+            except InputError as error:
+                row["reason"] = str(error)
+            row["reference_id"] = other
+        rows.append(row)
+    return pl.DataFrame(rows, _SCHEMA)

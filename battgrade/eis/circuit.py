@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from battgrade import presets
+from battgrade.eis.network import SCALING
 from battgrade.eis.topology import KINDS, Element, Group, Node, elements, parse
 from battgrade.errors import ConfigError
 from battgrade.records import Floats
@@ -41,6 +42,8 @@ class CircuitSettings(Settings):
     """Values that are not fitted, by parameter name, as in circuit.fixed.l_h=2e-7."""
     keep_order: bool = False
     """Keep unlike arcs in the order written, fastest first, even where another order fits better."""
+    arcs_in_band: bool = False
+    """Prefer a fit whose arcs peak within the measured band, unless another has half its sum of squares."""
     candidates: list[str] = Field(default_factory=list)
     """Instead of a topology: the presets, YAML files or strings from which one is chosen for the batch."""
 
@@ -104,6 +107,7 @@ class Circuit:
     low: Floats
     high: Floats
     keep_order: bool
+    arcs_in_band: bool
 
     @classmethod
     def of(cls, settings: CircuitSettings) -> Circuit:
@@ -119,7 +123,9 @@ class Circuit:
         is_exponent = [e.kind == "CPE" and slot > e.first for e in elements(root) for slot in e.slots]
         low, high = np.transpose([_limits(*pair, settings) for pair in zip(names, is_exponent, strict=True)])
         name = settings.name or "".join(settings.topology.split())
-        return cls(name, root, names, np.array(is_exponent), low, high, settings.keep_order)
+        return cls(
+            name, root, names, np.array(is_exponent), low, high, settings.keep_order, settings.arcs_in_band
+        )
 
     @cached_property
     def free(self) -> NDArray[np.bool_]:
@@ -137,6 +143,17 @@ class Circuit:
         for arc in self.arcs:
             sets.setdefault((*self.low[arc.slots], *self.high[arc.slots]), []).append(arc)
         return [arcs for arcs in sets.values() if len(arcs) > 1]
+
+    @cached_property
+    def sizes(self) -> list[tuple[int, list[int], list[int]]]:
+        """For each term: the parameter that gives its size, those that scale with it, and their powers."""
+        sizes = []
+        for term in self.root.members:
+            members = list(elements(term))
+            lead = next((element for element in members if element.kind == "R"), members[0])
+            if SCALING[lead.kind] > 0:
+                sizes.append((lead.first, [e.first for e in members], [SCALING[e.kind] for e in members]))
+        return sizes
 
     def values(self, x: Floats) -> Floats:
         """Parameters in their own units."""

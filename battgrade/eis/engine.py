@@ -6,7 +6,7 @@ Nothing here keeps state, so threads may call it at once. A spectrum's row is th
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -21,7 +21,7 @@ from battgrade.eis import parameters
 from battgrade.eis.batch import Stack, select, stacks, usable
 from battgrade.eis.circuit import Circuit, CircuitSettings
 from battgrade.eis.network import impedance
-from battgrade.eis.search import best_fit, out_of_order
+from battgrade.eis.search import below_band, best_fit, out_of_order
 from battgrade.eis.validity import Validity, ValiditySettings, check_all, without
 from battgrade.records import Complexes, Spectrum
 
@@ -32,6 +32,10 @@ _CHOICE_SAMPLE = 48
 # Residuals below this are rounding in the file, and no reason for a larger circuit.
 _LEAST_RESIDUAL_PCT = 1e-3
 _MOST_THREADS = 4
+_NOTES = {
+    "out_of_order": "no fit has the arcs in the order written",
+    "below_band": "an arc peaks below the lowest frequency, and may stand for diffusion",
+}
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -63,6 +67,24 @@ class Fits:
     fitted: pl.DataFrame
     """One row per point used."""
     circuit: str
+
+    def spectra(self, ids: Collection[str]) -> dict[str, Spectrum]:
+        """These spectra as they were fitted: within the window, and without the points left out."""
+        rows = self.fitted.filter(pl.col("measurement_id").is_in(list(ids)))
+        parts = rows.partition_by("measurement_id", as_dict=True)
+        return {str(name): Spectrum.from_frame(part) for (name,), part in parts.items()}
+
+    def causes(self) -> pl.DataFrame:
+        """How many spectra are invalid for each cause, the commonest first."""
+        cause = self.fits["reason"].drop_nulls().str.split(":").list.first().alias("cause")
+        return cause.value_counts(name="spectra").sort("spectra", "cause", descending=[True, False])
+
+    def summary(self) -> str:
+        residual = self.fits["residual_pct"].drop_nulls().to_numpy()
+        text = f"Fitted {self.circuit} to {len(residual)} of {self.fits.height} spectra"
+        text += f", with a median residual of {np.median(residual):.2g} %." if len(residual) else "."
+        causes = ", ".join(f"{cause} ({count})" for cause, count in self.causes().iter_rows())
+        return f"{text} Valid: {self.fits['valid'].sum()}." + (f" Not valid: {causes}." if causes else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +161,7 @@ def _fit_all(
     model: Circuit, spectra: Sequence[Spectrum], settings: FitSettings
 ) -> tuple[dict[str, NDArray[Any]], dict[int, Complexes]]:
     """Columns with NaN where there is no fit, and the fitted impedance by spectrum."""
-    names = [*parameters.column_types(model), "out_of_order"]
+    names = [*parameters.column_types(model), *_NOTES]
     columns, curves = {name: np.full(len(spectra), np.nan) for name in names}, {}
     enough = [stack[stack.distinct >= max(model.free.sum(), 1)] for stack in stacks(spectra)]
     enough = [stack for stack in enough if len(stack)]
@@ -152,7 +174,9 @@ def _fit_all(
 
 def _fit_stack(model: Circuit, stack: Stack) -> tuple[dict[str, NDArray[Any]], Complexes]:
     x = best_fit(model, stack)
-    columns = parameters.describe(model, stack, x) | {"out_of_order": out_of_order(model, x)}
+    columns = parameters.describe(model, stack, x)
+    columns["out_of_order"] = out_of_order(model, x)
+    columns["below_band"] = below_band(model, x, stack.log_omega.min(axis=1))
     return columns, impedance(model.root, x, stack.grids)
 
 
@@ -172,8 +196,9 @@ def _fits_table(ids: pl.Series, model: Circuit, screened: _Screened, columns: di
     for index in np.flatnonzero(np.isnan(columns["residual_pct"])):
         if count := len(np.unique(screened.spectra[index].frequency_hz)):
             reasons[index] = f"too few points: {count} frequencies for {model.free.sum()} parameters"
-    for index in np.flatnonzero(columns["out_of_order"] == 1):
-        screened.notes[index].append("no fit has the arcs in the order written")
+    for name, note in _NOTES.items():
+        for index in np.flatnonzero(columns[name] == 1):
+            screened.notes[index].append(note)
     table = {
         "measurement_id": ids,
         "circuit": pl.Series([model.name] * len(ids), dtype=pl.String),

@@ -63,10 +63,10 @@ def _power_law(element: Element, x: Floats, log_omega: Floats, power: int) -> tu
     first, sign = element.first, power * SCALING[element.kind]
     size = sign * x[..., first, None]
     slope = -power * x[..., first + 1, None] if element.kind == "CPE" else power * SLOPE[element.kind]
-    if element.kind == "R":
-        value = np.exp(size)
-    else:
+    if element.kind == "CPE":
         value = np.exp(size + slope * log_omega) * np.exp(0.5j * np.pi * slope)
+    else:
+        value = np.exp(size) * (np.exp(slope * log_omega) * 1j**slope if slope else 1 + 0j)
 
     def chain(outer: Any, rows: Complexes) -> None:
         np.multiply(outer, value if sign > 0 else -value, out=rows[first])

@@ -18,7 +18,8 @@ from battgrade.records import Floats
 
 # An element may stray from the measured |Z| by e to this power. Beyond that it is a short or an open circuit.
 _REACH = 18.0
-_LONGEST_STEP = 1.5
+_FIRST_DAMPING = 0.03
+_LONGEST_STEP = 2.0
 # An exponent acts through ln ω, so a step in it counts as this many in a logarithm.
 _EXPONENT_LEVER = 4.0
 # A relative gain this small moves no parameter by more than a few hundredths of its standard error.
@@ -28,8 +29,6 @@ _EXACT_COST = 1e-22
 _BLOCK_POINTS = 8_000
 
 Rows = NDArray[np.intp]
-L0 = 1e-3
-DOWN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +44,8 @@ class Problem:
     def of(cls, circuit: Circuit, stack: Stack) -> Problem:
         low, high = _reach(circuit, stack)
         low = np.where(np.isfinite(circuit.low), circuit.low, np.minimum(low, circuit.high - 1))
-        return cls(
-            circuit, stack, low, np.where(np.isfinite(circuit.high), circuit.high, np.maximum(high, low + 1))
-        )
+        high = np.where(np.isfinite(circuit.high), circuit.high, np.maximum(high, low + 1))
+        return cls(circuit, stack, low, high)
 
     def linearise(self, x: Floats, rows: Rows) -> Floats:
         """[J r]ᵀ[J r] for each parameter set, against the spectrum in `rows` beside it."""
@@ -67,19 +65,18 @@ class Problem:
         x = np.clip(x, low, high)
         product = self.linearise(x, rows)
         best, cost = x.copy(), product[:, -1, -1].copy()
-        damping, live = L0 * cost + 1e-30, np.arange(len(x))
+        damping, live = _FIRST_DAMPING * cost + 1e-30, np.arange(len(x))
         for _ in range(steps):
-            trial = self._step(x, product, damping, low, high)
+            step = self._step(x, product, damping, low, high)
+            trial = np.clip(x + self._straightened(step), low, high)
             tried = self.linearise(trial, rows[live])
-            before, expected = product[:, -1, -1], _expected_gain(product, trial - x)
+            before, expected = product[:, -1, -1], _expected_gain(product, step)
             gain = before - tried[:, -1, -1]
             better = gain > 0
-            settled = (np.maximum(np.abs(gain), np.abs(expected)) <= _TOLERANCE * before) | (
-                before < _EXACT_COST
-            )
+            settled = np.maximum(np.abs(gain), np.abs(expected)) <= _TOLERANCE * before + _EXACT_COST
             # Nielsen's rule: damp less the better the linear model foretold the gain.
             quality = np.clip(gain / np.maximum(expected, 1e-300), 0, 1)
-            damping = damping * np.where(better, np.maximum(DOWN, 1 - (2 * quality - 1) ** 3), 6.0)
+            damping = damping * np.where(better, np.maximum(0.25, 1 - (2 * quality - 1) ** 3), 6.0)
             x[better], product[better] = trial[better], tried[better]
             best[live], cost[live] = x, product[:, -1, -1]
             if settled.all():
@@ -98,7 +95,19 @@ class Problem:
         diagonal += 1e-13 * diagonal + damping[:, None] * lever**2 + 1e30 * held
         step = -np.linalg.solve(matrix, gradient[..., None])[..., 0]
         longest = np.abs(step * lever).max(axis=1, keepdims=True)
-        return np.clip(x + step * (_LONGEST_STEP / np.maximum(longest, _LONGEST_STEP)), low, high)
+        return np.clip(x + step * (_LONGEST_STEP / np.maximum(longest, _LONGEST_STEP)), low, high) - x
+
+    def _straightened(self, step: Floats) -> Floats:
+        """The same step with each term's size changed linearly.
+
+        Terms trade resistance at a constant sum. That valley is straight in ohms and curved in their
+        logarithms, so this saves about a third of the steps.
+        """
+        straight = step.copy()
+        for size, slots, signs in self.circuit.sizes:
+            change = np.maximum(step[:, size, None], -0.7)
+            straight[:, slots] += (np.log1p(change) - change) * signs
+        return straight
 
 
 def _expected_gain(product: Floats, step: Floats) -> Floats:

@@ -23,6 +23,8 @@ _LEAST_PER_DECADE = 1.9
 # In standard errors. Noise alone passes each in well under 1 % of spectra.
 _DRIFT_SCORE = 3.3
 _OUTLIER_SCORE = 5.5
+# The model's own error, as a share of |Z|: on a noise-free spectrum it must not pass for a fault.
+_LEAST_NOISE = 3e-4
 _MOST_OUTLIERS = 3
 
 
@@ -123,7 +125,8 @@ def _sign(stack: Stack, analysis: Analysis, row: int) -> str | None:
 
 
 def _fault(stack: Stack, analysis: Analysis, row: int, rms_pct: float, limit: ValiditySettings) -> str | None:
-    cost, freedom = analysis.cost[row], analysis.freedom[row]
+    freedom = analysis.freedom[row]
+    cost = analysis.cost[row] + freedom * _LEAST_NOISE**2
     drift, drift_pct = analysis.drift_gain[row], 100 * analysis.drift_change[row]
     if drift_pct > limit.max_drift_pct and drift * (freedom - 1) > _DRIFT_SCORE**2 * (cost - drift):
         return f"drift: the resistance changed by about {drift_pct:.0f} % of |Z| during the sweep"
@@ -131,7 +134,7 @@ def _fault(stack: Stack, analysis: Analysis, row: int, rms_pct: float, limit: Va
     if offset_pct > limit.max_outlier_pct and gain * (freedom - 2) > _OUTLIER_SCORE**2 * (cost - gain):
         frequency = stack.frequency_hz[row, analysis.outlier_point[row]]
         return f"outlier: the point at {frequency:.5g} Hz is {offset_pct:.0f} % off"
-    smooth = cost - analysis.noise_cost[row]
+    smooth = analysis.cost[row] - analysis.noise_cost[row]
     if smooth > cost / 2 and 100 * math.sqrt(smooth / stack.points) > limit.max_residual_pct / 2:
         return f"drift or a non-linear response: the Kramers-Kronig residual of {rms_pct:.1f} % is systematic"
     if rms_pct > limit.max_residual_pct:

@@ -1,4 +1,4 @@
-# one_arc for a wide band: a lossy inductor, and a diffusion tail with a free exponent.
+# one_arc for a wide band: a lossy inductor beside the ideal one, and a diffusion tail with a free exponent.
 name: one_arc_wide
 topology: L0-p(L9,R9)-R0-p(R1,CPE1)-CPE9
 parameters:
@@ -9,3 +9,8 @@ parameters:
   R1: r_ct_ohm
   CPE1: [q_dl, n_dl]
   CPE9: [q_w, n_w]
+# Below these exponents an arc or the tail would stand in for the series resistor.
+bounds:
+  n_dl: [0.4, 1]
+  n_w: [0.3, 1]
+arcs_in_band: true

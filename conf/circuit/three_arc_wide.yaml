@@ -14,3 +14,10 @@ parameters:
   CPE3: [q_dl, n_dl]
   CPE9: [q_w, n_w]
 keep_order: true
+# Below these exponents an arc or the tail would stand in for the series resistor.
+bounds:
+  n_sei: [0.4, 1]
+  n_mid: [0.4, 1]
+  n_dl: [0.4, 1]
+  n_w: [0.3, 1]
+arcs_in_band: true

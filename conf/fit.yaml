@@ -1,0 +1,3 @@
+defaults:
+  - circuit: two_arc
+  - _self_
