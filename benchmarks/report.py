@@ -5,14 +5,14 @@ Each module has a discharge curve and a spectrum. The baselines are a lot of 500
 
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from playwright.sync_api import sync_playwright
+import numpy as np
+from playwright.sync_api import Browser, sync_playwright
 
 from battgrade.report.pages import Section, figure, write_plots
 
@@ -42,48 +42,54 @@ def write(folder: Path) -> tuple[float, float, float]:
     return time.perf_counter() - start, float(cpu_s), int(peak_kb) / 1e3
 
 
-def open_pages(*paths: Path) -> tuple[list[float], list[str], str]:
-    """Each page's median seconds until a plot is on the screen, every problem, and the last page's text."""
-    chromium = (
-        os.environ.get("BATTGRADE_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
-    )
-    seconds: dict[Path, list[float]] = {path: [] for path in paths}
-    problems: list[str] = []
+def open_page(browser: Browser, path: Path, problems: list[str]) -> tuple[float, float, float]:
+    """Seconds until the page has loaded and until its plots are on the screen, and its thread's CPU seconds."""
+    page = browser.new_page(viewport={"width": 1400, "height": 900})
+    page.on("console", lambda message: problems.extend([message.text] * (message.type == "error")))
+    page.on("pageerror", lambda error: problems.append(str(error)))
+    page.on("request", lambda sent: problems.extend([sent.url] * sent.url.startswith("http")))
+    tools = page.context.new_cdp_session(page)
+    tools.send("Performance.enable")
+    start = time.perf_counter()
+    page.goto(path.as_uri(), timeout=120_000)
+    loaded_s = time.perf_counter() - start
+    page.wait_for_function("document.querySelector('.main-svg') !== null")
+    page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
+    drawn_s = time.perf_counter() - start
+    metrics = {metric["name"]: metric["value"] for metric in tools.send("Performance.getMetrics")["metrics"]}
+    if path.name == "report.html" and page.inner_text("#table td") != MARKUP:
+        problems.append(f"{MARKUP} is not shown as that text")
+    page.close()
+    return loaded_s, drawn_s, metrics["ThreadTime"]
+
+
+def open_pages(paths: list[Path], problems: list[str]) -> np.ndarray:
+    """Each page's times, as the median of three openings."""
+    found = os.environ.get("BATTGRADE_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        for path in paths * 3:
-            page = browser.new_page(viewport={"width": 1400, "height": 900})
-            page.on("console", lambda message: problems.extend([message.text] * (message.type == "error")))
-            page.on("pageerror", lambda error: problems.append(str(error)))
-            page.on("request", lambda sent: problems.extend([sent.url] * sent.url.startswith("http")))
-            start = time.perf_counter()
-            page.goto(path.as_uri(), timeout=120_000)
-            page.wait_for_function("document.querySelector('.main-svg') !== null")
-            page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
-            seconds[path].append(time.perf_counter() - start)
-            text = page.inner_text("main")
-            page.close()
-    return [statistics.median(times) for times in seconds.values()], problems, text
+        browser = playwright.chromium.launch(executable_path=found, args=["--disable-quic"])
+        return np.median([[open_page(browser, path, problems) for path in paths] for _ in range(3)], axis=0)
 
 
 def main() -> None:
+    problems: list[str] = []
     with tempfile.TemporaryDirectory() as scratch:
         small, large = (make_lot(Path(scratch, str(count)), count) for count in (500, 5000))
         (_, small_cpu_s, small_mb), (wall_s, cpu_s, mb) = write(small), write(large)
-        empty = Path(scratch, "empty.html")
+        empty, report = Path(scratch, "empty.html"), large / "report.html"
         write_plots(empty, "Baseline", [Section("Empty", figures=[figure([], "x", "y")])])
-        (empty_s, open_s), problems, text = open_pages(empty, large / "report.html")
-        size_mb = (large / "report.html").stat().st_size / 1e6
+        (_, empty_s, _), (loaded_s, drawn_s, busy_s) = open_pages([empty, report], problems)
+        size_mb = report.stat().st_size / 1e6
     print(f"report.html, 5,000 made-up modules: {size_mb:.1f} MB (target: under 30)")
+    print(f"first screen and table: {loaded_s:.2f} s; with plots: {drawn_s:.2f} s (target: within 3)")
+    print(f"  {drawn_s / empty_s:.1f} times a page with one empty plot; {busy_s:.2f} s of the page's CPU")
     print(
-        f"opens in {open_s:.2f} s (target: within 3), {open_s / empty_s:.1f} times a page with one empty plot"
+        f"console errors, requests, or {MARKUP} not shown as text: {len(problems)} (target: 0)", *problems[:3]
     )
-    print(f"console errors and network requests: {len(problems)} (target: 0)", *problems[:3])
-    print(f"a module named {MARKUP} shows as that text: {'yes' if MARKUP in text else 'NO'}")
     print(
-        f"writing all files: {wall_s:.1f} s, of CPU {cpu_s:.1f} s, {cpu_s / small_cpu_s:.1f} times 500 modules"
+        f"writing all files: {wall_s:.1f} s; CPU {cpu_s:.1f} s, {cpu_s / small_cpu_s:.1f} times 500 modules'"
     )
-    print(f"peak memory: {mb:.0f} MB, {mb / small_mb:.2f} times 500 modules")
+    print(f"peak memory: {mb:.0f} MB, {mb / small_mb:.2f} times 500 modules'")
 
 
 if __name__ == "__main__":

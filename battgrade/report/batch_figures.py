@@ -13,7 +13,7 @@ from battgrade.report.pages import Figure, figure, label
 
 # With more modules than this, error bars hide the points, and drawing them takes seconds.
 _MOST_WITH_BARS = 300
-_LEGEND = {"orientation": "h", "x": 0, "y": 1.06, "yanchor": "bottom"}
+_LEGEND = {"orientation": "h", "x": 0, "y": 1.06, "yanchor": "bottom", "itemsizing": "constant"}
 
 
 def capacity_against_resistance(batch: Batch) -> Figure | None:
@@ -63,10 +63,11 @@ def soh_histogram(batch: Batch) -> Figure | None:
             bins = part.group_by(start).len().sort("soh_pct")
             marker = {"color": outcome.colour, "pattern": {"shape": pattern, "size": 5, "solidity": 0.45}}
             bar = {"type": "bar", "x": bins["soh_pct"] + width / 2, "y": bins["len"], "width": 0.9 * width}
-            traces.append(bar | {"name": label(f"{outcome.name}, {source}"), "marker": marker})
+            if bins.height:
+                traces.append(bar | {"name": label(f"{outcome.name}, {source}"), "marker": marker})
     upright = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "line": _dotted("#5d6b7a")}
     return figure(
-        [trace for trace in traces if len(trace["x"])],
+        traces,
         "State of health (%)",
         "Modules",
         xaxis={"showgrid": False},

@@ -30,7 +30,7 @@ class Axis:
         rough = (self.high - self.low) * 450 / self.size
         power = 10.0 ** math.floor(math.log10(rough))
         step = power * min((1, 2, 5, 10), key=lambda factor: abs(math.log(factor * power / rough)))
-        values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        values = np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1.0) * step
         return list(zip(self.place(values), (f"{value:g}" for value in values), strict=True))
 
 

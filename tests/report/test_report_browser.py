@@ -43,6 +43,7 @@ def test_the_first_screen_answers_and_the_table_sorts_and_filters(report, rows, 
         assert "Simulated lot" in page.inner_text("header")
         counts = [sum(row.get("grade") == grade for row in rows) for grade in ("A", "B", "C", "reject")]
         assert page.locator("button.tile b").all_inner_texts() == [*map(str, counts), "1"]
+        page.wait_for_selector("#scatter .point")
         limits = page.evaluate("byId('scatter').layout.shapes.map(shape => [shape.x0, shape.y1])")
         assert limits == [[19.2, 52], [22.4, 39], [25.6, 32.5]]
 
@@ -68,6 +69,7 @@ def test_the_first_screen_answers_and_the_table_sorts_and_filters(report, rows, 
 
 def test_a_module_named_like_markup_shows_as_that_text_with_its_plots(report, rows, open_page):
     with open_page(report) as page:
+        page.wait_for_selector("#scatter .point")
         page.evaluate("Plotly.Fx.hover('scatter', [{curveNumber: 0, pointNumber: 0}])")
         assert MARKUP in page.text_content(".hovertext")
         page.fill("#search", "<IMG")
@@ -97,6 +99,9 @@ def test_the_fullest_certificate_prints_on_one_page(tmp_path, open_page):
     write_report(write_run(tmp_path, [row], name=long, warnings=[long]))
     with open_page(tmp_path / "certificates" / "M001.html") as page:
         assert page.locator("svg").count() == 2
+        page.emulate_media(media="print")
+        plot, below = page.locator("svg").last.bounding_box(), page.locator(".pair").last.bounding_box()
+        assert 100 < plot["height"] <= below["y"] - plot["y"]
         for paper in ("A4", "Letter"):
             assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
 

@@ -77,16 +77,19 @@ function openModuleOf(target) {
 
 byId("close").onclick = () => detail.close();
 detail.addEventListener("click", (event) => event.target === detail && event.clientX < detail.offsetLeft && detail.close());
-body.onkeydown = (event) => {
-  if (event.key !== "Enter") return;
-  event.preventDefault();
-  openModuleOf(event.target);
-};
 
-// The modules' details are the last part of the file, so nothing opens one before all is read.
-document.addEventListener("DOMContentLoaded", () => {
-  document.addEventListener("click", (event) => openModuleOf(event.target));
+function startPlots() {
+  document.head.append(element("script", "", byId("plotly").textContent));
   const {scatter, histogram} = JSON.parse(byId("figures").textContent);
   if (histogram) draw(byId("histogram"), histogram);
   if (scatter) draw(byId("scatter"), scatter).then((plot) => plot.on("plotly_click", ({points}) => showModule(points[0].customdata)));
-});
+  document.addEventListener("click", (event) => openModuleOf(event.target));
+  body.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter") return;
+    event.preventDefault();
+    openModuleOf(event.target);
+  });
+}
+
+// Starting Plotly takes longer than all the rest, so the first screen and the table come before it.
+addEventListener("load", () => setTimeout(startPlots));
