@@ -9,10 +9,18 @@ from battgrade.store.files import write_json
 from battgrade.store.run import start_run
 from battgrade.store.tables import write_table
 
+GRADING = {
+    "grades": {
+        "A": {"min_soh_pct": 80, "max_resistance_ratio": 2.5, "max_self_discharge_mv_per_day": 2},
+        "B": {"min_soh_pct": 70, "max_resistance_ratio": 3.0, "appearance": ["ok", "scratched"]},
+        "C": {"min_soh_pct": 60, "max_resistance_ratio": 5.0, "max_resistance_ohm": 0.052},
+    }
+}
+
 
 def graded_modules(count, seed=0, estimated_share=0.0):
     """Rows of a `modules` table for 32 Ah modules."""
-    random, grades = np.random.default_rng(seed), GradeTable.parse(presets.load("grading", "default"))
+    random, grades = np.random.default_rng(seed), GradeTable.parse(GRADING)
     rows = []
     for index in range(count):
         soh, ohm, volts = random.uniform(55, 95), random.uniform(0.012, 0.02), random.normal(14.6, 0.06)
@@ -50,7 +58,7 @@ def write_run(folder, rows, *, config=None, spectra=1, points=60, pack=(2, 2), *
         "source": "simulated",
         "module": presets.load("module", "paper_4s1p"),
         "protocol": "full",
-        "grading": presets.load("grading", "default"),
+        "grading": GRADING,
         "circuit": "two_arc",
         "confidence_pct": 90,
         "reference_resistance_ohm": 0.013,
