@@ -15,3 +15,7 @@ class InputError(BattgradeError):
 
 class BenchFault(BattgradeError):
     """The instrument failed: a timeout, a garbled reply, a lost connection. Worth a retry."""
+
+
+class Stopped(BattgradeError):
+    """The run was told to stop."""

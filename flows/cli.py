@@ -17,7 +17,7 @@ from typing import Any
 
 import yaml
 
-from battgrade.errors import BattgradeError, ConfigError, InputError
+from battgrade.errors import BattgradeError, ConfigError, InputError, Stopped
 from battgrade.flows import usage
 from battgrade.flows.compose import Composer
 from battgrade.flows.output import say, warn
@@ -25,7 +25,6 @@ from battgrade.store.files import write_json
 from battgrade.store.run import is_run
 
 SWEEP_FILE = "sweep.json"
-INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _report(error)
     except KeyboardInterrupt:
         warn("battgrade: interrupted.")
-        return INTERRUPTED
+        return 1
 
 
 class _Parser(argparse.ArgumentParser):
@@ -100,9 +99,9 @@ def _with_out(values: dict[str, Any], name: str, command: ModuleType) -> dict[st
     return values | {"out": next(folder for folder in folders if not folder.exists())}
 
 
-def _run(command: ModuleType, config: Any) -> int:
+def _run(command: ModuleType, config: Any, *more: Any) -> int:
     try:
-        status: int = command.run(config)
+        status: int = command.run(config, *more)
     except OSError as error:
         raise BattgradeError(f"{error.filename or 'A file'}: {error.strerror or error}.") from error
     if (out := getattr(config, "out", None)) is not None and is_run(out):
@@ -134,20 +133,22 @@ def _sweep(name: str, command: ModuleType, composer: Composer, words: list[str])
     for index, (variant, config) in enumerate(zip(variants, configs, strict=True)):
         own = [word for word in variant if word not in shared]
         say(f"Variant {index + 1} of {len(variants)}: {' '.join(own)}")
-        outcomes.append({"folder": str(index), "overrides": own} | _variant(command, config))
+        outcomes.append({"folder": str(index), "overrides": own} | _variant(command, config, configs[:index]))
         write_json(root / SWEEP_FILE, {"format_version": 1, "command": name, "variants": outcomes})
-        if outcomes[-1]["status"] == INTERRUPTED:
-            return INTERRUPTED
     statuses = [outcome["status"] for outcome in outcomes]
     say(f"Sweep: {statuses.count(0)} of {len(statuses)} variants went through. Results: {root}")
     return 2 if set(statuses) == {2} else int(any(statuses))
 
 
-def _variant(command: ModuleType, config: Any) -> dict[str, Any]:
+def _variant(command: ModuleType, config: Any, earlier: list[Any]) -> dict[str, Any]:
     try:
         if isinstance(config, BattgradeError):
             raise config
-        return {"status": _run(command, config), "error": None}
+        usable = [each for each in earlier if isinstance(each, command.Config)]
+        more = [usable] if getattr(command, "SHARES_MEASUREMENTS", False) else []
+        return {"status": _run(command, config, *more), "error": None}
+    except Stopped:
+        raise
     except BattgradeError as error:
         return {"status": _report(error), "error": str(error)}
     except Exception as error:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
 
 from battgrade.errors import ConfigError
 from battgrade.settings import Settings
@@ -29,13 +31,18 @@ def open_output(
     `inputs` are the files and folders that the command reads, and `writes` the stems of the files that it
     will write, so that an input is never written over.
     """
-    inputs, out = list(inputs), config.out.resolve()
+    inputs = list(inputs)
+    require_apart(config, inputs, writes)
+    start_run(config.out, command, config.model_dump(mode="json"), inputs)
+    return config.out
+
+
+def require_apart(config: CommandConfig, inputs: Iterable[Path], writes: Collection[str]) -> None:
+    out = config.out.resolve()
     for path in inputs:
         stem_taken = path.stem.lower() in {*writes, "config", "run"}
         if path.resolve() == out or (stem_taken and path.resolve().parent == out):
             raise ConfigError(f"out={config.out} would write over the input {path}. Choose another folder.")
-    start_run(config.out, command, config.model_dump(mode="json"), inputs)
-    return config.out
 
 
 def printable(text: str) -> str:
@@ -44,8 +51,15 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(printable(text), flush=True)
+    _write(sys.stdout, text)
 
 
 def warn(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    _write(sys.stderr, text)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """One write, so that threads' lines do not mix. A closed terminal or pipe must not end a night's run."""
+    with suppress(OSError):
+        stream.write(f"{printable(text)}\n")
+        stream.flush()

@@ -1,7 +1,9 @@
 """Fixtures that all tests share."""
 
+import atexit
 import os
 import shutil
+import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +18,11 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+# Tests never report to the user's own Prefect server or database.
+os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="battgrade-prefect-")
+os.environ.pop("PREFECT_API_URL", None)
+atexit.register(shutil.rmtree, os.environ["PREFECT_HOME"], ignore_errors=True)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -13,7 +13,7 @@ import numpy as np
 from battgrade.bench.channel import Channel, Waveform
 from battgrade.bench.interlocks import Interlocks
 from battgrade.bench.limits import Limits
-from battgrade.errors import BattgradeError, BenchFault
+from battgrade.errors import BattgradeError, BenchFault, Stopped
 from battgrade.records import ModuleType, Trace
 
 _log = logging.getLogger(__name__)
@@ -22,10 +22,6 @@ _TRIES_TO_CLOSE = 3
 
 class Trip(BattgradeError):
     """An interlock switched the channel off. Never retried."""
-
-
-class Stopped(BattgradeError):
-    """The run was told to stop."""
 
 
 class Guard:
@@ -59,6 +55,11 @@ class Guard:
             raise
         finally:
             self._close()
+
+    def look(self) -> Trace:
+        """A brief reading with the source off and no interlock, to see what is connected."""
+        with self.session():
+            return self.channel.read(min(0.2, self.abilities.block_s), 0.1)
 
     def begin_step(self, limit_s: float) -> None:
         """Start the count of time and charge afresh."""

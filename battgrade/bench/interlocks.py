@@ -159,8 +159,9 @@ class Interlocks:
         return f"the reading of {f'cell {which}' if which else 'the string'} is stuck at {volts[-1, which]:.4f} V"
 
     def _step(self) -> str | None:
-        if abs(self._step_ah) > self._limits.max_charge_pct / 100 * self._module.rated_ah:
-            return f"{abs(self._step_ah):.2f} Ah passed in one step, over {self._limits.max_charge_pct:g} % of the rating"
+        passed_ah, most_pct = abs(self._step_ah), self._limits.max_charge_pct
+        if passed_ah > most_pct / 100 * self._module.rated_ah:
+            return f"{passed_ah:.2f} Ah passed in one step, over {most_pct:g} % of the rating"
         if self._last_s - self._step_start_s > self._step_limit_s:
             return f"a step has lasted more than {self._step_limit_s / 3600:.2f} h"
         return None

@@ -134,7 +134,7 @@ class Runner:
         self, block_s: float, amperes: float, holding: bool, headroom_v: float, approach: float
     ) -> float:
         """Long blocks where nothing happens, and short ones near a limit."""
-        share = _HOLD_BLOCK_SHARE if holding else _BLOCK_SHARE
+        share = _HOLD_BLOCK_SHARE if holding else np.interp(headroom_v, (0.05, 0.3), (0.002, _BLOCK_SHARE))
         longest_s = min(2 * block_s, share * self._module.rated_ah * 3600 / amperes)
         if holding:
             slipping = _HOLD_BAND_V / max(-headroom_v, _HOLD_BAND_V / 2)

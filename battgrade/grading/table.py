@@ -24,7 +24,7 @@ class GradeLimits(Settings):
     max_self_discharge_mv_per_day: float | None = Field(default=None, gt=0)
     """Fall of the whole module's resting voltage. It is not shared out, since a soft short sits in one cell."""
     appearance: list[str] | None = None
-    """The manifest's appearance entries that this grade accepts."""
+    """The manifest's appearance entries that allow this grade at best."""
 
 
 class GradeTable(Settings):

@@ -4,6 +4,6 @@ staged: true
 capacity:
   rest: {duration_s: 600, settle_mv: 10}
   discharge_c: 1.0
-  tail_c: 0.05
+  tail_c: 0.08
   allowance_pct: 1.0
 soc_pct: []

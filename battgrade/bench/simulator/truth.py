@@ -5,10 +5,24 @@ from __future__ import annotations
 import copy
 
 import numpy as np
+import polars as pl
 
 from battgrade.bench.protocol import CapacityTest
 from battgrade.bench.simulator.battery import Battery
+from battgrade.bench.simulator.lot import LotSettings, make_module, module_ids
 from battgrade.records import ModuleType
+
+
+def truth_table(module: ModuleType, lot: LotSettings, seed: int, size: int) -> pl.DataFrame:
+    """The `truth` table. Nothing that grades may read it."""
+    made = [make_module(module, lot, seed, index) for index in range(size)]
+    capacity_ah = np.array([true_capacity_ah(each.battery, module) for each in made])
+    columns = {
+        "module_id": module_ids(size),
+        "capacity_ah": capacity_ah,
+        "soh_pct": 100 * capacity_ah / module.rated_ah,
+    }
+    return pl.DataFrame(columns | {"defect": pl.Series([each.defect for each in made], dtype=pl.String)})
 
 
 def true_capacity_ah(battery: Battery, module: ModuleType) -> float:

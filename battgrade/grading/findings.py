@@ -1,0 +1,168 @@
+"""One module's figures: its row of the `modules` table, but for what depends on the rest of the lot."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from battgrade.cycling.correction import to_reference
+from battgrade.cycling.resistance import dc_resistance
+from battgrade.grading.charge_state import charge_state, resting_voltage
+from battgrade.grading.evidence import Evidence
+from battgrade.grading.intake import Verdict, refusal, self_discharge_mv_per_day
+from battgrade.grading.settings import Grader
+from battgrade.grading.short_test import estimate_module
+
+_IMPLAUSIBLE_SOH_PCT = 150.0
+_USUAL_TEMPERATURE_K = 5.0
+
+
+@dataclass
+class Findings:
+    row: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    verdict: Verdict | None = None
+    """Set where the grade table has no say: an error, or a refusal at intake."""
+    why_no_soh: str | None = None
+    """Why there is no SOH that is fit to grade on."""
+    measured_soh_pct: float | None = None
+    """Also where the row holds an estimate."""
+    estimate: dict[str, Any] | None = None
+
+
+def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Findings:
+    """`error_pct` bounds the bench's error in a capacity, and is None for recorded files."""
+    record, settings, arrival = evidence.record, grader.settings, evidence.arrival
+    found = Findings(_identity(evidence), [note for each in record.measurements for note in each.notes])
+    found.notes += [f"Tried again after: {fault.rstrip('.')}." for fault in record.faults if not record.error]
+    found.row |= {"arrival_ocv_v": arrival.ocv_v, "imbalance_mv": arrival.imbalance_mv}
+    found.row |= {"self_discharge_mv_per_day": self_discharge_mv_per_day(record.entry, arrival)}
+    found.row |= resting_voltage(evidence)
+    found.verdict = refusal(record.entry, arrival, settings.module, settings.grading)
+    if found.verdict is not None and found.verdict.status == "graded":
+        return found
+    if record.error is not None:
+        found.verdict = Verdict("error", None, record.error)
+    elif not record.done and found.verdict is None:
+        found.verdict = Verdict("error", None, "the run stopped before this module was finished")
+    _add_capacity(found, evidence, grader, error_pct)
+    _add_estimate(found, evidence, grader)
+    found.row |= _resistance(evidence)
+    soc, note = charge_state(evidence, grader, found.row, found.estimate)
+    found.row |= soc
+    found.notes += [note] if note else []
+    return found
+
+
+def _identity(evidence: Evidence) -> dict[str, Any]:
+    record = evidence.record
+    seconds = record.lost_s + record.state.unfinished_s + sum(each.bench_s for each in record.measurements)
+    finished = max((each.finished for each in record.measurements if each.finished), default=None)
+    return {
+        "module_id": record.module_id,
+        "channel": record.channel,
+        "channel_hours": seconds / 3600 or None,
+        "tested_at": finished and finished.isoformat(timespec="seconds"),
+        "appearance": record.entry.appearance,
+        "temperature_c": evidence.arrival.temperature_c,
+        "audit": bool(record.decision and record.decision.audit),
+    }
+
+
+def _add_capacity(found: Findings, evidence: Evidence, grader: Grader, error_pct: float | None) -> None:
+    if evidence.capacity is None:
+        causes = [f"{log.name}: {each.why_incomplete}" for log, each in evidence.discharges]
+        found.why_no_soh = f"no complete discharge ({causes[-1]})" if causes else "no capacity test"
+        return
+    (log, discharge), module, soh = evidence.capacity, evidence.module, grader.settings.estimator.soh
+    c_rate, celsius = -discharge.current_a / module.rated_ah, _test_temperature_c(evidence)
+    # A slow tail draws what the faster rate left behind, so its rate is the one that counts.
+    end_c_rate = max(-discharge.end_current_a / module.rated_ah, soh.reference_c_rate)
+    counting_c_rate = end_c_rate if end_c_rate < 0.8 * c_rate else c_rate
+    capacity_ah, note = to_reference(
+        discharge.capacity_ah,
+        counting_c_rate,
+        celsius,
+        module,
+        soh.reference_c_rate,
+        soh.reference_temperature_c,
+    )
+    level = NormalDist().inv_cdf(0.5 + grader.settings.confidence_pct / 200) / NormalDist().inv_cdf(0.95)
+    share = (soh.recorded_error_pct if error_pct is None else error_pct) / 100
+    # A correction comes from other modules, and is taken as good to a quarter of its size.
+    half_ah = level * float(np.hypot(share * capacity_ah, (capacity_ah - discharge.capacity_ah) / 4))
+    low_ah = capacity_ah - half_ah - discharge.uncertainty_ah
+    high_ah = capacity_ah + half_ah + discharge.uncertainty_ah + (discharge.short_of_full_ah or 0.0)
+    found.row |= _soh_columns(capacity_ah, low_ah, high_ah, module.rated_ah) | {"soh_source": "measured"}
+    found.row |= {
+        "energy_wh": discharge.energy_wh * capacity_ah / discharge.capacity_ah,
+        "test_c_rate": c_rate,
+    }
+    found.row |= {"temperature_c": celsius, "weakest_cell": discharge.weakest_cell}
+    if found.row["imbalance_mv"] is None and discharge.rest_imbalance_v is not None:
+        found.row["imbalance_mv"] = 1000 * discharge.rest_imbalance_v
+    found.measured_soh_pct = found.row["soh_pct"]
+    found.notes += [f"The {note}."] if note else []
+    if module.beta is None and celsius and abs(celsius - soh.reference_temperature_c) > _USUAL_TEMPERATURE_K:
+        found.notes.append(
+            f"The capacity was taken at {celsius:.0f} °C, and the type has no module.beta to correct it."
+        )
+    if found.row["soh_pct"] > _IMPLAUSIBLE_SOH_PCT and found.verdict is None:
+        reason = f"{log.name}: {capacity_ah:.4g} Ah does not fit module.rated_ah={module.rated_ah:g}"
+        found.verdict, found.measured_soh_pct = Verdict("error", None, reason), None
+
+
+def _test_temperature_c(evidence: Evidence) -> float | None:
+    """Just before the discharge warmed the module."""
+    assert evidence.capacity is not None
+    log, discharge = evidence.capacity
+    logged = log.trace.temperature_c
+    celsius = np.nan if logged is None else float(logged[discharge.rows.start])
+    return celsius if np.isfinite(celsius) else evidence.arrival.temperature_c
+
+
+def _add_estimate(found: Findings, evidence: Evidence, grader: Grader) -> None:
+    settings = grader.settings
+    estimate = found.estimate = estimate_module(evidence, grader)
+    if estimate is not None:
+        found.row |= {"estimated_soh_pct": estimate["soh_pct"], "estimated_grade": estimate["grade"]}
+    always = settings.estimator.soh.method == "rapid" and not settings.protocol.staged
+    if found.measured_soh_pct is not None and not always:
+        return
+    if always:
+        found.row |= dict.fromkeys([*_soh_columns(0, 0, 0, 1), "energy_wh", "soh_source", "test_c_rate"])
+        found.why_no_soh = "no short test to estimate from"
+    if estimate is None:
+        return
+    found.why_no_soh = None if estimate["status"] == "graded" else estimate["reason"]
+    if estimate["soh_pct"] is not None:
+        rated_ah = settings.module.rated_ah
+        middle, low, high = (estimate[f"soh{end}_pct"] / 100 * rated_ah for end in ("", "_low", "_high"))
+        found.row |= _soh_columns(middle, low, high, rated_ah) | {"soh_source": "estimated"}
+
+
+def _soh_columns(capacity_ah: float, low_ah: float, high_ah: float, rated_ah: float) -> dict[str, Any]:
+    amounts = {"": capacity_ah, "_low": max(low_ah, 0.0), "_high": high_ah}
+    capacities = {f"capacity{end}_ah": ah for end, ah in amounts.items()}
+    return capacities | {f"soh{end}_pct": 100 * ah / rated_ah for end, ah in amounts.items()}
+
+
+def _resistance(evidence: Evidence) -> dict[str, Any]:
+    """From the best source that the module has. The spectrum, the last resort, is added once it is fitted."""
+    record, module = evidence.record, evidence.module
+    levels = sorted(record.of_kind("level"), key=lambda level: abs((level.soc_pct or 0) - 50))
+    pulsed = [evidence.log(each) for each in [*levels[:1], *record.of_kind("short")]] + evidence.logs(
+        "recorded"
+    )
+    for log in pulsed:
+        if log.pulses and (ohm := dc_resistance(log.trace, module, steps=log.steps)):
+            return {"resistance_ohm": ohm, "resistance_source": "pulse"}
+    if record.entry.resistance_ohm:
+        return {"resistance_ohm": record.entry.resistance_ohm, "resistance_source": "manifest"}
+    for log in evidence.logs("recorded", "capacity"):
+        if ohm := dc_resistance(log.trace, module, steps=log.steps):
+            return {"resistance_ohm": ohm, "resistance_source": "step"}
+    return {}

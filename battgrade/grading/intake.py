@@ -1,0 +1,135 @@
+"""What is known of a module before any current flows, and whether it may be tested at all."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from battgrade.cycling.limits import series_count
+from battgrade.grading.table import REJECT, GradeTable
+from battgrade.records import ModuleType, Trace
+from battgrade.store.modules import Entry
+
+_NEGATIONS = {"no", "not", "non", "without"}
+_OTHER_TYPE_FRACTION = 1.2  # of the charge limit: no overcharged cell rests that high
+_LEAST_DAYS = 1.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str
+    grade: str | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A module at rest, as it came."""
+
+    ocv_v: float | None = None
+    cell_v: tuple[float, ...] = ()
+    temperature_c: float | None = None
+    measured: datetime | None = None
+
+    @classmethod
+    def of(cls, rest: Trace, measured: datetime | None = None) -> Arrival:
+        cells = (
+            () if rest.cell_v is None else tuple(v for v in np.median(rest.cell_v, axis=0) if np.isfinite(v))
+        )
+        celsius = np.nan if rest.temperature_c is None else float(np.median(rest.temperature_c))
+        return cls(
+            float(np.median(rest.voltage_v)), cells, celsius if np.isfinite(celsius) else None, measured
+        )
+
+    @property
+    def imbalance_mv(self) -> float | None:
+        return 1000 * float(np.ptp(self.cell_v)) if len(self.cell_v) > 1 else None
+
+
+def refusal(entry: Entry, arrival: Arrival, module: ModuleType, table: GradeTable) -> Verdict | None:
+    """The verdict on a module that must not be charged, or None."""
+    if causes := [*_entry_causes(entry, table), *_voltage_causes(arrival, module, table)]:
+        return Verdict("graded", REJECT, f"{REJECT}: {'; '.join(causes)}")
+    if arrival.ocv_v is not None and arrival.ocv_v > _OTHER_TYPE_FRACTION * module.v_max:
+        reason = (
+            f"it rests at {arrival.ocv_v:.2f} V, which does not fit a type with module.v_max={module.v_max:g}"
+        )
+        return Verdict("error", None, reason)
+    if entry.appearance and best_for_appearance(entry.appearance, table) is None:
+        reason = (
+            f"the grade table does not know the appearance '{entry.appearance}'. "
+            "Add it to a grade's `appearance` or to grading.rejected_appearance"
+        )
+        return Verdict("needs_test", None, reason)
+    return None
+
+
+def best_for_appearance(text: str, table: GradeTable) -> str | None:
+    """The best grade that an entry allows, by the whole entry or else by its worst word. None if it is unknown."""
+    listed = [(name, table.grades[name].appearance or []) for name in table.names]
+    listed.append((REJECT, table.rejected_appearance))
+    words = _stems(text)
+    if exact := [name for name, entries in listed if words in map(_stems, entries)]:
+        return exact[0]
+    if not _NEGATIONS & set(words):
+        worst_first = reversed(listed)
+        return next((name for name, entries in worst_first if any(_among(e, words) for e in entries)), None)
+    return None
+
+
+def self_discharge_mv_per_day(entry: Entry, arrival: Arrival) -> float | None:
+    """From the manifest's two resting voltages, or from one of them and the bench's own."""
+    bench_v = arrival.ocv_v if arrival.measured else None
+    pairs = (
+        (entry.earlier_ocv_v, entry.ocv_v, entry.rest_days or _days(entry.earlier_ocv_date, entry.ocv_date)),
+        (entry.earlier_ocv_v, bench_v, entry.rest_days or _days(entry.earlier_ocv_date, arrival.measured)),
+        (entry.ocv_v, bench_v, entry.rest_days or _days(entry.ocv_date, arrival.measured)),
+    )
+    for earlier_v, later_v, days in pairs:
+        if earlier_v is not None and later_v is not None and days is not None and days >= _LEAST_DAYS:
+            return 1000 * (earlier_v - later_v) / days
+    return None
+
+
+def _days(earlier: datetime | None, later: datetime | None) -> float | None:
+    return (later.timestamp() - earlier.timestamp()) / 86400 if earlier and later else None
+
+
+def _stems(text: str) -> list[str]:
+    return [re.sub(r"(?<=\w{3})(ing|ed|es|e|s)$", "", word) for word in re.findall(r"\w+", text.casefold())]
+
+
+def _among(entry: str, words: list[str]) -> bool:
+    return bool(stems := _stems(entry)) and set(stems) <= set(words)
+
+
+def _entry_causes(entry: Entry, table: GradeTable) -> list[str]:
+    causes = []
+    if entry.appearance and best_for_appearance(entry.appearance, table) == REJECT:
+        causes.append(f"appearance '{entry.appearance}'")
+    least, insulation = table.min_insulation_mohm, entry.insulation_mohm
+    if least is not None and insulation is not None and insulation < least:
+        causes.append(f"insulation {insulation:g} MΩ, below {least:g} MΩ")
+    elif entry.insulation_ok is False:
+        causes.append("it failed the insulation test")
+    return causes
+
+
+def _voltage_causes(arrival: Arrival, module: ModuleType, table: GradeTable) -> list[str]:
+    if arrival.ocv_v is None or arrival.ocv_v > _OTHER_TYPE_FRACTION * module.v_max:
+        return []
+    # Taps on only some of the cells do not say how many there are.
+    whole = abs(sum(arrival.cell_v) - arrival.ocv_v) < 0.05 * arrival.ocv_v
+    series = len(arrival.cell_v) if whole else series_count(module)
+    readings = [
+        (f"cell {n + 1} rests", volts, series) for n, volts in enumerate(arrival.cell_v) if series > 1
+    ]
+    for what, volts, share in [*readings, ("it rests", arrival.ocv_v, 1)]:
+        if volts < (limit := table.min_rest_fraction * module.v_min / share):
+            return [f"deeply discharged: {what} at {volts:.2f} V, below {limit:.2f} V"]
+        if volts > (limit := table.max_rest_fraction * module.v_max / share):
+            return [f"overcharged: {what} at {volts:.2f} V, above {limit:.2f} V"]
+    return []

@@ -1,0 +1,112 @@
+"""Bringing a lot's recorded files, or an earlier run's measurements, into a run folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from battgrade.cycling.log import Log, check_log
+from battgrade.errors import InputError
+from battgrade.grading.evidence import Evidence
+from battgrade.grading.settings import Grader
+from battgrade.grading.staging import decide, needs_capacity
+from battgrade.readers.lot import LotModule
+from battgrade.readers.manifest import ManifestEntry
+from battgrade.readers.measurement import read
+from battgrade.readers.settings import ReadSettings
+from battgrade.records import Spectrum
+from battgrade.store.files import sha256
+from battgrade.store.lot import copy_module
+from battgrade.store.modules import BenchState, Entry, Measurement, ModuleFolder, ModuleRecord
+
+
+def entry_of(listed: ManifestEntry | None) -> Entry:
+    return Entry.model_validate(listed, from_attributes=True) if listed else Entry()
+
+
+def import_files(
+    run: Path, module: LotModule, entry: Entry, place: int, reading: ReadSettings, grader: Grader
+) -> dict[str, str]:
+    """Store one module's files as measurements, and return their hashes. An unreadable file makes it an error.
+
+    Under the staged protocol the traces are opened only if the spectra leave the module undecided.
+    """
+    importer = _Importer(
+        run, ModuleRecord(module_id=module.module_id, entry=entry, done=True), reading, grader
+    )
+    record, settings = importer.record, grader.settings
+    for path in module.spectra:
+        importer.add(path)
+    if settings.staging:
+        record.decision = decide(Evidence(run, record, settings.module), grader, place)
+    if needs_capacity(record.decision):
+        for path in (path for path in module.traces if path not in module.spectra):
+            importer.add(path)
+    record.error = "; ".join([*importer.problems, *(why for _, why in module.unreadable)]) or None
+    importer.folder.save(record, durable=False)
+    return importer.hashes
+
+
+def import_measured(source_run: Path, run: Path, module_id: str, place: int, grader: Grader) -> None:
+    """Take over one module from an earlier run. The staged protocol sees only what it would have measured."""
+    copy_module(source_run, run, module_id)
+    folder, settings = ModuleFolder(run, module_id), grader.settings
+    if not settings.staging or not folder.exists():
+        return
+    try:
+        record = folder.record()
+        if record.decision is not None or not record.done:
+            return
+        record.decision = decide(Evidence(run, record, settings.module), grader, place)
+    except InputError:
+        return  # the module's analysis reports it
+    if not needs_capacity(record.decision):
+        early = [each for each in record.of_kind("recorded") if each.has_spectrum]
+        record.measurements, record.state = record.of_kind("intake", "short") + early, BenchState()
+    folder.save(record, durable=False)
+
+
+class _Importer:
+    def __init__(self, run: Path, record: ModuleRecord, reading: ReadSettings, grader: Grader) -> None:
+        self.record, self.folder = record, ModuleFolder(run, record.module_id)
+        self._reading, self._module = reading, grader.settings.module
+        self.problems: list[str] = []
+        self.hashes: dict[str, str] = {}
+
+    def add(self, path: Path) -> None:
+        try:
+            found = read(path, self._reading, self._module)
+            notes = list(found.notes)
+            if found.trace is not None:
+                notes += check_log(Log(found.trace, self._module, str(path)))
+        except InputError as error:
+            self.problems.append(str(error))
+            return
+        self.hashes[str(path)] = sha256(path)
+        notes = [note if path.name in note else f"{path.name}: {note}" for note in notes]
+        if found.trace is not None:
+            seconds = float(np.maximum(np.diff(found.trace.time_s), 0).sum())
+            self.folder.write(self._list("trace", path, seconds, notes), found.trace, durable=False)
+        for spectrum in found.spectra:
+            seconds = 0.0 if found.trace is not None else _sweep_s(spectrum)
+            self.folder.write(self._list("sweep", path, seconds, notes), spectrum, durable=False)
+
+    def _list(self, form: str, path: Path, seconds: float, notes: list[str]) -> str:
+        """Add a measurement to the record, and return its name."""
+        listed = self.record.measurements
+        name = f"{form}-{1 + sum(each.name.startswith(form) for each in listed)}"
+        kinds = {"has_trace": form == "trace", "has_spectrum": form == "sweep"}
+        listed.append(
+            Measurement(name=name, kind="recorded", source=path.name, bench_s=seconds, notes=notes, **kinds)
+        )
+        return name
+
+
+def _sweep_s(spectrum: Spectrum) -> float:
+    """As the file gives it, and at least one period of each frequency."""
+    times_s, frequency_hz = spectrum.extra.get("time_s", np.empty(0)), spectrum.frequency_hz
+    times_s = times_s[np.isfinite(times_s)]
+    return max(
+        float(np.ptp(times_s)) if len(times_s) else 0.0, float(np.sum(1 / frequency_hz[frequency_hz > 0]))
+    )

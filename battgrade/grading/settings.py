@@ -1,0 +1,94 @@
+"""All that decides a lot's results once it is measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from battgrade.bench.protocol import Protocol
+from battgrade.eis.circuit import CircuitSettings
+from battgrade.eis.engine import FitSettings
+from battgrade.errors import ConfigError
+from battgrade.estimators.calibration import Calibration
+from battgrade.estimators.life import Fleet, LifeSettings, read_fleet
+from battgrade.estimators.soc import SocSettings
+from battgrade.grading.packs import PackSettings
+from battgrade.grading.table import GradeTable
+from battgrade.records import ModuleType
+from battgrade.settings import Settings
+
+
+class SohSettings(Settings):
+    method: Literal["capacity", "rapid"] = "capacity"
+    """`capacity` estimates SOH only where none was measured; `rapid` always does. Estimates need a calibration."""
+    recorded_error_pct: float = Field(default=0.5, ge=0)
+    """The 90 % bound on a capacity from a recorded file: the cycler's accuracy and the test's repeatability."""
+    reference_c_rate: float = Field(default=0.2, gt=0)
+    """The rate to which module.alpha brings a capacity."""
+    reference_temperature_c: float = 25
+    """The temperature to which module.beta brings a capacity."""
+
+
+class Estimators(Settings):
+    soc: SocSettings = SocSettings(method="coulomb")
+    soh: SohSettings = SohSettings()
+
+
+class GradeSettings(Settings):
+    module: ModuleType
+    protocol: Protocol
+    circuit: CircuitSettings
+    fit: FitSettings = FitSettings()
+    estimator: Estimators = Estimators()
+    calibration: Path | None = None
+    """A folder from `calibrate`, for estimates from the short test."""
+    grading: GradeTable
+    pack: PackSettings = PackSettings()
+    life: LifeSettings = LifeSettings()
+    confidence_pct: float = Field(default=90, ge=50, lt=100)
+    """The level of the intervals."""
+    seed: int = Field(default=0, ge=0)
+    """Draws the simulated lot, and the modules that are audited."""
+
+    @model_validator(mode="after")
+    def _has_calibration(self) -> Self:
+        if self.calibration is None and self.estimator.soh.method == "rapid" and not self.protocol.staged:
+            raise ValueError("estimator/soh=rapid needs calibration=FOLDER. `battgrade calibrate` makes one.")
+        if self.calibration is None and self.estimator.soc.method == "impedance":
+            raise ValueError(
+                "estimator/soc=impedance needs calibration=FOLDER, from protocol=soc_calibration."
+            )
+        return self
+
+    @property
+    def staging(self) -> bool:
+        """Whether short tests decide who gets a capacity test."""
+        return self.protocol.staged and self.calibration is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Grader:
+    """The settings, with the files that they name read and checked."""
+
+    settings: GradeSettings
+    calibration: Calibration | None
+    fleet: Fleet | None
+
+    @classmethod
+    def load(cls, settings: GradeSettings) -> Grader:
+        calibration = Calibration.load(settings.calibration) if settings.calibration else None
+        if calibration is not None:
+            if calibration.soc_curve is None and settings.estimator.soc.method == "impedance":
+                raise ConfigError(
+                    f"calibration={settings.calibration} has no curve for estimator/soc=impedance. "
+                    "Measure one with protocol=soc_calibration, then run `calibrate`."
+                )
+            if calibration.soh is None and (settings.staging or settings.estimator.soh.method == "rapid"):
+                raise ConfigError(f"calibration={settings.calibration} has no model of SOH, only of SOC.")
+        fleet = read_fleet(settings.life.fleet) if settings.life.fleet else None
+        if fleet is not None:
+            fleet.check(settings.module.rated_ah, settings.life)
+        return cls(settings, calibration, fleet)

@@ -1,0 +1,78 @@
+"""What a run shows in the Prefect UI. The run folder is the record, so a failure here is only logged."""
+
+from __future__ import annotations
+
+import html
+import logging
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from prefect.artifacts import (
+    create_markdown_artifact,
+    create_progress_artifact,
+    create_table_artifact,
+    update_progress_artifact,
+)
+
+from battgrade.report.results import Results
+
+_log = logging.getLogger(__name__)
+_COLUMNS = (
+    "module_id",
+    "status",
+    "grade",
+    "soh_pct",
+    "soh_source",
+    "capacity_ah",
+    "resistance_ohm",
+    "reason",
+)
+_MOST_ROWS = 500
+_PROGRESS_EVERY_S = 2.0
+
+
+class Artifacts:
+    def __init__(self) -> None:
+        self._progress: Any = None
+        self._shown_at = time.monotonic()
+        with _logged():
+            self._progress = create_progress_artifact(0.0, description="Progress")
+
+    def progress(self, share: float) -> None:
+        if self._progress is not None and (
+            share >= 1 or time.monotonic() - self._shown_at > _PROGRESS_EVERY_S
+        ):
+            self._shown_at = time.monotonic()
+            with _logged():
+                update_progress_artifact(self._progress, round(100 * share, 1))
+
+    def results(self, results: Results, run: Path) -> None:
+        lines = [line for text in (*results.lines, f"Results: {run.resolve()}") for line in text.splitlines()]
+        table = (
+            results.modules.head(_MOST_ROWS)
+            .select(_COLUMNS)
+            .with_columns(pl.selectors.float().round_sig_figs(4))
+        )
+        with _logged():
+            create_markdown_artifact("\n\n".join(map(_as_text, lines)), description="Summary")
+            create_table_artifact(
+                table.to_dicts(), description=f"Modules ({len(table)} of {len(results.modules)})"
+            )
+
+
+def _as_text(line: str) -> str:
+    """Users' ids and paths stay text in Markdown."""
+    return re.sub(r"([\\`*_\[\]!|~])", r"\\\1", html.escape(line, quote=False))
+
+
+@contextmanager
+def _logged() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        _log.warning("Prefect did not take an artifact: %s", error)

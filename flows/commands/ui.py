@@ -1,0 +1,26 @@
+"""`battgrade ui`: the Prefect server and UI on this machine."""
+
+from __future__ import annotations
+
+import signal
+from contextlib import suppress
+
+from pydantic import Field
+
+from battgrade.flows.output import say
+from battgrade.settings import Settings
+
+
+class Config(Settings):
+    port: int = Field(default=4200, ge=1, le=65535)
+    """The port on 127.0.0.1."""
+
+
+def run(config: Config) -> int:
+    from battgrade.flows.server import serve_ui
+
+    say("Starting Prefect…")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        serve_ui(config.port, lambda url: say(f"Past and running batches: {url}/runs  (Ctrl-C ends it)"))
+    return 0

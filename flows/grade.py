@@ -1,0 +1,219 @@
+"""The `grade` flow: measure or read a lot, analyse it in chunks, then grade, bin and report."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from prefect import flow
+from prefect.context import FlowRunContext
+from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.states import Cancelled, Completed, Failed, State
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+from prefect.utilities.annotations import quote
+
+from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.bench.simulator.truth import truth_table
+from battgrade.errors import BattgradeError, Stopped
+from battgrade.flows import server
+from battgrade.flows.artifacts import Artifacts
+from battgrade.flows.bench import BenchRun
+from battgrade.flows.grade_config import AnalysisSettings
+from battgrade.flows.logs import LOG_FILE, logging_to
+from battgrade.flows.output import say, warn
+from battgrade.flows.sources import Job
+from battgrade.flows.stopping import Stop
+from battgrade.grading.chunk import lot_circuit
+from battgrade.report.results import Results
+from battgrade.store.lot import copy_truth
+from battgrade.store.run import read_run, update_run
+from battgrade.store.tables import write_table
+from battgrade.tasks import analyse as tasks
+
+_log = logging.getLogger(__name__)
+_Item = TypeVar("_Item")
+_CHUNK = 100
+_MOST_WORKERS = 4
+
+
+def run_flow(job: Job) -> int:
+    """Grade the lot as a flow run, or as part of the one that this process already is. Returns the exit status."""
+    run = _Run(job)
+    if FlowRunContext.get() is not None:
+        with logging_to(job.config.out):
+            run.body()
+        return run.finish()
+
+    @flow(name="grade", flow_run_name=lambda: run_name(job), persist_result=False, validate_parameters=False)
+    def grade(config: dict[str, Any]) -> State:
+        """Grade a lot of battery modules."""
+        return run.body()
+
+    with logging_to(job.config.out), temporary_settings({PREFECT_API_URL: server.api_url()}):
+        try:
+            grade(job.config.model_dump(mode="json"), return_state=True)
+        except Exception as error:
+            _log.exception("The flow ended on an error of Prefect's")
+            if not run.started:
+                raise BattgradeError(f"Prefect did not start the run: {error}") from None
+            warn("The Prefect server was lost on the way, so its view of this run is not complete.")
+    return run.finish()
+
+
+def run_name(job: Job) -> str:
+    config, count = job.config, len(job.lot.module_ids)
+    origin = config.input.resolve().name if config.input else config.instrument.driver
+    folder = config.out.resolve()
+    where = f"{folder.parent.name} #{folder.name}" if folder.name.isdigit() else folder.name
+    return f"{f'{count} × ' if count else ''}{config.module.name}, {origin}, {config.protocol.name} → {where}"
+
+
+class _Run:
+    def __init__(self, job: Job) -> None:
+        self._job, self._out, self._stop = job, job.config.out, Stop()
+        self._results: Results | None = None
+        self._error: Exception | None = None
+        self.started = False
+
+    def body(self) -> State:
+        """All of the work, inside the flow, so that nothing depends on the server once it has begun."""
+        self.started = True
+        context, stop = FlowRunContext.get(), self._stop
+        assert context is not None and context.flow_run is not None
+        try:
+            with stop.listening(context.flow_run.id):
+                self._results = self._grade(Artifacts())
+        except Stopped:
+            pass
+        except Exception as error:
+            _log.exception("The run failed")
+            self._error = error
+            return Failed(message=str(error))
+        if stop.reason or self._results is None:
+            return Cancelled(message=f"Stopped by {stop.reason}.")
+        return (Failed if self._results.failed else Completed)(message=self._results.lines[0])
+
+    def finish(self) -> int:
+        for line in self._results.lines if self._results else ():
+            say(line)
+        if self._stop.reason:
+            again = "The same command with" if self._job.channels else "To start again, use"
+            goes_on = " goes on from here" if self._job.channels else ""
+            raise Stopped(f"stopped by {self._stop.reason}. {again} out={self._out}{goes_on}.")
+        if isinstance(self._error, BattgradeError | OSError):
+            raise self._error
+        if self._results is None:
+            raise BattgradeError(f"unexpected {self._error!r}. {self._out / LOG_FILE} has the details.")
+        return int(self._results.failed > 0)
+
+    def _grade(self, artifacts: Artifacts) -> Results:
+        job, out, warnings = self._job, self._out, []
+        if job.channels:
+            warnings = self._measure(artifacts)
+        with _fanning_out(job.config.analysis, self._stop) as fan_out:
+            self._gather(fan_out)
+            ids = job.lot.module_ids
+            circuit = lot_circuit(out, ids, job.grader)
+            parts = [
+                (f"analyse {span}", out, part, job.grader, circuit, job.lot.error_pct)
+                for span, part in self._chunks(ids)
+            ]
+            chunks = fan_out(tasks.analyse, parts, artifacts.progress if not job.channels else None)
+        results = tasks.grade_and_bin(
+            "grade and bin", out, *map(quote, (job.lot, chunks, job.grader, warnings))
+        )
+        del chunks
+        tasks.report("report", out)
+        artifacts.progress(1.0)
+        artifacts.results(results, out)
+        return results
+
+    def _measure(self, artifacts: Artifacts) -> list[str]:
+        config, lot = self._job.config, self._job.lot
+        bench = BenchRun(self._job, self._stop, lambda share: artifacts.progress(0.95 * share))
+        bench.run()
+        if isinstance(config.instrument, SimulatedSettings):
+            truth = truth_table(config.module, config.instrument.lot, config.seed, len(lot.module_ids))
+            write_table(self._out, "truth", truth)
+        if reason := self._stop.reason:
+            # What was measured is still graded. A second signal ends that too.
+            self._stop.event.clear()
+            return [*bench.warnings, f"The run was stopped by {reason} before the lot was finished."]
+        if not lot.module_ids:
+            raise BattgradeError("No module was loaded. List them in batch.manifest, or scan their ids.")
+        return bench.warnings
+
+    def _gather(self, fan_out: Callable[..., list[Any]]) -> None:
+        job, out, ids = self._job, self._out, self._job.lot.module_ids
+        if job.files:
+            say(f"Reading the files of {len(ids)} module{'s' * (len(ids) != 1)}…")
+            modules = [(place, each, job.entry(each.module_id)) for place, each in enumerate(job.files)]
+            parts = [
+                (f"read {span}", out, part, job.config.instrument, job.grader)
+                for span, part in self._chunks(modules)
+            ]
+            hashes = {
+                file: digest for part in fan_out(tasks.read_files, parts) for file, digest in part.items()
+            }
+            update_run(out, inputs=read_run(out)["inputs"] | hashes)
+        elif job.source_run is not None:
+            chunks = self._chunks(list(enumerate(ids)))
+            copy_truth(job.source_run, out)
+            fan_out(
+                tasks.take_over,
+                [(f"take {span}", job.source_run, out, part, job.grader) for span, part in chunks],
+            )
+
+    def _chunks(self, items: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:
+        """`items` has one for each module. Each chunk comes with the span of its ids, for the task's name."""
+        ids = self._job.lot.module_ids
+        size = min(_CHUNK, max(12, -(-len(ids) // _MOST_WORKERS)))
+        for first in range(0, max(len(ids), 1), size):
+            own = ids[first : first + size]
+            yield " to ".join(dict.fromkeys(own[:1] + own[-1:])), items[first : first + size]
+
+
+@contextmanager
+def _fanning_out(settings: AnalysisSettings, stop: Stop) -> Iterator[Callable[..., list[Any]]]:
+    """Yield a function that runs a task on each tuple of arguments, a few at a time, and returns the results."""
+    workers = settings.workers or min(os.cpu_count() or 1, _MOST_WORKERS)
+    ahead = 256 if settings.address else 2 * workers
+
+    def fan_out(
+        task: Any, parts: Sequence[tuple[Any, ...]], progress: Callable[[float], None] | None = None
+    ) -> list[Any]:
+        names, futures, results = list(task.fn.__annotations__), [], []
+        for index in range(len(parts)):
+            for title, *arguments in parts[len(futures) : index + ahead]:
+                futures.append(
+                    runner.submit(task, dict(zip(names, [title, *map(quote, arguments)], strict=False)))
+                )
+            results.append(futures[index].result())
+            futures[index] = None
+            if stop.event.is_set():
+                raise Stopped("the run was stopped")
+            if progress is not None:
+                progress(0.9 * len(results) / len(parts))
+        return results
+
+    with _task_runner(settings, workers) as runner:
+        yield fan_out
+
+
+def _task_runner(settings: AnalysisSettings, workers: int) -> TaskRunner[Any]:
+    if settings.engine == "threads":
+        return ThreadPoolTaskRunner(max_workers=workers)
+    from prefect_dask import DaskTaskRunner
+
+    if settings.address:
+        return DaskTaskRunner(address=settings.address)
+    local = {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "host": server.LOOPBACK,
+        "dashboard_address": None,
+    }
+    return DaskTaskRunner(cluster_kwargs=local)

@@ -1,0 +1,82 @@
+"""Stopping a run: on a signal, on Cancel in Prefect, or from inside. Prefect itself stops no running thread."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
+from typing import Any
+from uuid import UUID
+
+from prefect import get_client
+
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
+_POLL_S = 2.0
+
+
+class Stop:
+    """The first reason to stop, and the event that every wait on the bench watches."""
+
+    def __init__(self) -> None:
+        self.event = threading.Event()
+        self.reason: str | None = None
+        self.cancelled = False
+
+    def request(self, reason: str) -> None:
+        self.reason = self.reason or reason
+        self.event.set()
+
+    @contextmanager
+    def listening(self, flow_run_id: UUID) -> Iterator[None]:
+        """Enter this inside the flow's body, since Prefect replaces any earlier handler."""
+        in_main = threading.current_thread() is threading.main_thread()
+        earlier = {
+            number: signal.signal(number, self._on_signal)
+            for number in _SIGNALS
+            if self._takes(number, in_main)
+        }
+        over = threading.Event()
+        threading.Thread(target=copy_context().run, args=(self._poll, flow_run_id, over), daemon=True).start()
+        try:
+            yield
+        finally:
+            over.set()
+            for number, handler in earlier.items():
+                signal.signal(number, handler)
+
+    def then(self, actions: Iterable[Callable[[], None]], over: threading.Event) -> None:
+        """Run each action on a stop, in a thread of its own, so that one stuck driver delays no other."""
+
+        def wait_for(action: Callable[[], None]) -> None:
+            while not over.is_set():
+                if self.event.wait(0.2):
+                    return action()
+
+        for action in actions:
+            threading.Thread(target=wait_for, args=(action,), daemon=True).start()
+
+    @staticmethod
+    def _takes(number: int, in_main: bool) -> bool:
+        """Under `nohup` a hang-up is ignored, and the run should outlive its terminal."""
+        ignored_hang_up = (
+            number == getattr(signal, "SIGHUP", None) and signal.getsignal(number) == signal.SIG_IGN
+        )
+        return in_main and not ignored_hang_up
+
+    def _on_signal(self, number: int, frame: Any) -> None:
+        self.request(signal.Signals(number).name)
+
+    def _poll(self, flow_run_id: UUID, over: threading.Event) -> None:
+        while not over.wait(_POLL_S):
+            # A server that cannot be reached is no reason to stop.
+            with suppress(Exception), get_client(sync_client=True, httpx_settings={"timeout": 5}) as client:
+                while not over.is_set():
+                    state = client.read_flow_run(flow_run_id).state
+                    if state is not None and (state.is_cancelling() or state.is_cancelled()):
+                        self.cancelled = True
+                        return self.request("Cancel in Prefect")
+                    over.wait(_POLL_S)
