@@ -53,6 +53,16 @@ def main():
                 f"{1000 * sweep.response_v / series:8.1f} {error_pct:8.3f} {bench_s:8.1f}",
                 *sweep.notes,
             )
+    for name in PAPER_UNITS:
+        c_rate = min(1 / presets.load("module", name)["rated_ah"], 0.1)
+        stepped, multisine = (
+            measure(name, ExcitationSettings(kind=kind, amplitude_c_rate=c_rate), False)[0]
+            for kind in ("stepped", "multisine")
+        )
+        errors += [stepped, multisine]
+        print(
+            f"{name:12} at the paper's 2 A peak to peak or less: stepped {stepped:.3f} %, multisine {multisine:.3f} %"
+        )
     print(f"Worst error (simulated): {np.max(errors):.3f} %; target {TARGET_PCT} %")
     print(f"Longest multisine, 0.1 Hz to 1 kHz (simulated): {max(times):.1f} s; target {TARGET_S} s")
     return int(max(errors) > TARGET_PCT or max(times) > TARGET_S)

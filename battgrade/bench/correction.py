@@ -11,11 +11,14 @@ import numpy as np
 import polars as pl
 
 from battgrade.errors import ConfigError, InputError
-from battgrade.records import Spectrum
+from battgrade.records import Complexes, Floats, Spectrum
 from battgrade.store.files import read_versioned, write_json
 
 FORMAT_VERSION = 1
 FILE = "correction.json"
+
+_MOST_TERMS = 6
+_BEST_SCATTER = 2e-4  # a curve this close to the points is as good as any resistor is known
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,25 @@ class Correction:
     """The true impedance over the measured one."""
     scales: dict[str, Any]
     """The inputs' settings when it was measured."""
+
+
+def smoothed(frequency_hz: Floats, factors: Complexes, snr_db: Floats) -> Complexes:
+    """The factors without their noise, which would otherwise be printed on every spectrum.
+
+    Gains, delays and filters make ln(factor) a power series in jf. The shortest series that fits within the
+    noise is taken, and the points are kept as they are if none does.
+    """
+    weights = 1 / np.maximum(10 ** (-snr_db / 20), _BEST_SCATTER)
+    logs = np.log(factors)
+    for terms in range(2, min(_MOST_TERMS, len(factors) // 2) + 1):
+        powers = (1j * frequency_hz[:, None] / frequency_hz.max()) ** np.arange(terms)
+        design, target = powers * weights[:, None], logs * weights
+        series = np.linalg.lstsq(np.vstack([design.real, design.imag]), np.append(target.real, target.imag))[
+            0
+        ]
+        if np.mean(np.abs(design @ series - target) ** 2) < 2:
+            return np.exp(powers @ series)
+    return factors
 
 
 def to_frame(corrections: Mapping[str, Correction]) -> pl.DataFrame:

@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -214,18 +215,15 @@ def test_channels_behind_relays_take_turns():
 
 def test_off_frees_a_channel_that_waits_and_leaves_the_working_one_alone():
     with bench(2, wirings=multiplexed()) as fake:
-        (working, waiting), faults = fake.channels(), []
+        working, waiting = fake.channels()
         working.open(LIMITS)
         working.set_current(5)
-        thread = threading.Thread(
-            target=lambda: faults.append(pytest.raises(BenchFault, waiting.open, LIMITS))
-        )
-        thread.start()
-        while thread.is_alive():
-            waiting.off()
-            thread.join(0.05)
+        with ThreadPoolExecutor() as pool:
+            opening = pool.submit(waiting.open, LIMITS)
+            while wait([opening], timeout=0.05).not_done:
+                waiting.off()
         waiting.close()
-        assert faults[0].match("waited") and fake.rigs["1"].is_on and not fake.rigs["2"].events
+        assert "waited" in str(opening.exception()) and fake.rigs["1"].is_on and not fake.rigs["2"].events
 
 
 def test_no_relay_moves_while_current_still_flows():

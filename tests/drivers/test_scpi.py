@@ -2,6 +2,7 @@
 
 import math
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -131,17 +132,16 @@ def test_a_module_below_the_cut_off_can_be_charged():
 
 def test_off_gets_through_while_another_thread_waits_for_an_answer():
     with bench(daq=False, timeout_s=3) as fake:
-        channel, rig, faults = opened(fake), fake.rigs["1"], []
+        channel, rig = opened(fake), fake.rigs["1"]
         channel.set_current(5)
         unanswered = fake.mocks[0].faults.add("timeout")
-        reader = threading.Thread(target=lambda: faults.append(pytest.raises(BenchFault, channel.read, 1, 1)))
-        reader.start()
-        while not unanswered.struck:
-            reader.join(0.01)
-        channel.off()
-        assert not rig.is_on and reader.is_alive()
-        reader.join()
-        assert faults
+        with ThreadPoolExecutor() as pool:
+            reading = pool.submit(channel.read, 1, 1)
+            while not unanswered.struck:
+                wait([reading], timeout=0.01)
+            channel.off()
+            assert not rig.is_on and not reading.done()
+        assert isinstance(reading.exception(), BenchFault)
 
 
 @both

@@ -1,0 +1,3 @@
+defaults:
+  - instrument: simulated
+  - _self_
