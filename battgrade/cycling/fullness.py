@@ -127,15 +127,22 @@ def _near_top_under_load(step: Step, limits: Limits) -> bool:
     trace, below_top = limits.trace, limits.below_top(step.rows)
     if limits.is_lfp:
         return bool(limits.module.v_max / limits.series - below_top[0] >= _LFP_FULL_V - 0.03)
-    c_rate = -median(trace.current_a[step.rows][:20]) / limits.module.rated_ah
+    c_rate = _c_rate(step, limits)
     if below_top[0] <= min(0.06 + 0.06 * c_rate, 0.22):  # A healthy cell drops 60 mV per C.
         return True
     # A worn or cold cell drops more, but so does a healthy one some way into its discharge.
-    return bool(below_top[0] <= min(0.08 + 0.14 * c_rate, 0.35)) and _just_begun(step, limits)
+    drop_v, stop = min(0.14 * c_rate, 0.27), step.rows.stop
+    if stop < len(trace):  # The rebound when the load ends is at least the drop when it began.
+        drop_v = min(drop_v, (trace.voltage_v[stop] - trace.voltage_v[stop - 1]) / limits.series)
+    return bool(below_top[0] <= _RESTED_V + drop_v) and _just_begun(step, limits)
+
+
+def _c_rate(step: Step, limits: Limits) -> float:
+    return -median(limits.trace.current_a[step.rows][:20]) / limits.module.rated_ah
 
 
 def _just_begun(step: Step, limits: Limits) -> bool:
     """Polarisation builds up when a load begins, so its first half minute is steeper than what follows."""
     time = limits.trace.time_s[step.rows] - limits.trace.time_s[step.rows.start]
     early, later = np.diff(np.interp([0, 30, 330], time, limits.below_top(step.rows))) / [30, 300]
-    return bool(early > 1.5 * later > 0)
+    return bool(early > (1.2 + _c_rate(step, limits)) * later > 0)

@@ -100,7 +100,7 @@ def check_log(log: Log) -> list[str]:
     if not np.isfinite([trace.time_s, trace.current_a, trace.voltage_v]).all():
         raise InputError(f"{where}some rows lack a time, a current or a voltage. Remove those rows.")
     interval = np.diff(trace.time_s)
-    if np.count_nonzero(interval < 0) > max(np.count_nonzero(interval > 0), 0):
+    if np.count_nonzero(interval < 0) > np.count_nonzero(interval > 0):
         raise InputError(f"{where}time runs backwards through most of the log. Sort its rows by time.")
     if not interval.any():
         raise InputError(f"{where}no usable step, since no time passes in it. Check its time column.")

@@ -13,7 +13,8 @@ from pydantic import Field
 from battgrade.cycling.circuit import Circuit
 from battgrade.cycling.circuit_fit import fit_circuit
 from battgrade.cycling.log import Log
-from battgrade.cycling.open_circuit import OcvCurve, measure_curve, slowest_discharge, soc_from_voltage
+from battgrade.cycling.open_circuit import OcvCurve, soc_from_voltage
+from battgrade.cycling.open_circuit_fit import measure_curve, slowest_discharge
 from battgrade.errors import ConfigError, InputError
 from battgrade.presets import read_yaml
 from battgrade.records import Floats, ModuleType, Trace

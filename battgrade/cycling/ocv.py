@@ -27,7 +27,7 @@ _PRIOR = (0.45, 0.3)  # Mean and standard deviation of the exponent.
 _MISFIT = 0.02  # Of the change seen: how closely any power of time follows a real cell.
 _USUAL_LOAD_S = 1800.0
 # Processes too slow to have shown yet, as a fraction of the change to come and as volts per cell and decade.
-_SURPRISE, _SURPRISE_AT_LIMIT = (0.45, 0.0005), (0.8, 0.005)
+_SURPRISE, _SURPRISE_AT_LIMIT = (0.6, 0.0005), (0.8, 0.005)
 _FLOOR_V = 0.0005  # Per cell: about half a cycler's resolution.
 
 

@@ -113,7 +113,7 @@ def _least_squares(
     interval = np.diff(time, prepend=0.0)
     # A pair that is over by the second row cannot be told from R0.
     bounds = np.log([min(2 * np.median(interval[interval > 0]), time[-1] / 4), 5 * time[-1]])
-    log_taus, spacing = np.linspace(*bounds, 24, retstep=True)
+    log_taus, spacing = np.linspace(bounds[0], bounds[1], 24), (bounds[1] - bounds[0]) / 23
     for _ in range(4):
         columns = np.vstack([current, lag(current, interval / np.exp(log_taus)[:, None])])
         choices = np.array([(0, *c) for c in itertools.combinations(range(1, len(columns)), pairs)])

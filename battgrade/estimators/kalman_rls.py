@@ -19,7 +19,8 @@ from battgrade.estimators.kalman import Drive, parameters
 from battgrade.records import Floats
 
 _BLOCK = 10  # Rows between solutions.
-_DRIFT_TAUS = 3.0  # Changes slower than this many time constants are taken for the OCV's, and removed.
+_DRIFT_TAUS = 2.0  # Changes slower than this many time constants are taken for the OCV's, and removed.
+_SETTLING_TAUS = 8.0
 _EXCITING_C = 0.1
 _PRIOR_S = 0.5  # The model's values count for this much data at the exciting current.
 _TRUSTED_RATIO = 20.0
@@ -41,15 +42,23 @@ def follow_parameters(drive: Drive, model: CellModel, soc_pct: Floats, memory_s:
     scale = exciting_a * np.array([1.0, 1.0, pair_ohm[0]])
     # Nothing is forgotten while the current is steady, since nothing is learnt then.
     aged = drive.interval_s / memory_s * np.minimum((regressors[0] / exciting_a) ** 2, 1.0)
-    weight = np.where(drive.interval_s <= lag_s, drive.interval_s, 0.0)  # Slower rows do not show the pair.
+    weight = _weights(drive, lag_s)
     first, second, third = _solve(regressors, response_v, weight, aged, prior, scale).T
     with np.errstate(divide="ignore", invalid="ignore"):
         found = np.column_stack([first, (first + second) / (1 - third) - first, lag_s / (1 - third)])
     physical = ((found > modelled / _TRUSTED_RATIO) & (found < modelled * _TRUSTED_RATIO)).all(axis=1)
-    values[:, columns] = np.repeat(np.where(physical[:, None], found, modelled), _BLOCK, axis=0)[
+    values[:, columns] = np.repeat(np.where(np.reshape(physical, (-1, 1)), found, modelled), _BLOCK, axis=0)[
         : len(values)
     ]
     return values
+
+
+def _weights(drive: Drive, lag_s: float) -> Floats:
+    """Each row's seconds. None count where rows are too slow to show the pair, or soon after an unseen past."""
+    clock_s = np.cumsum(drive.interval_s)
+    after_gap = (drive.interval_s == 0) & (drive.drift_pct2 > 0)
+    seen_s = clock_s - np.maximum.accumulate(np.where(after_gap, clock_s, 0.0))
+    return np.where((drive.interval_s <= lag_s) & (seen_s > _SETTLING_TAUS * lag_s), drive.interval_s, 0.0)
 
 
 def _signals(drive: Drive, model: CellModel, soc_pct: Floats, lag_s: float) -> tuple[Floats, Floats]:

@@ -31,8 +31,8 @@ class SocSettings(Settings):
 
     method: Literal["coulomb", "ocv", "ekf", "ekf_continuous", "ekf_rls", "impedance"] = "ekf"
     """The estimator of SOC."""
-    initial_std_pct: float = Field(default=20.0, gt=0, le=100)
-    """How far off a given initial SOC may be, as a standard deviation in points."""
+    initial_std_pct: float | None = Field(default=None, gt=0, le=100)
+    """The standard deviation of a given initial SOC. By default 20 points for a filter and 2 for coulomb."""
     count_error_pct: float = Field(default=1.0, gt=0, le=100)
     """The error of the counted charge, from the current sensor and the capacity, in % of that charge."""
     noise_v: float = Field(default=0.003, gt=0)
@@ -140,7 +140,8 @@ def _start(
 ) -> tuple[float, float]:
     """SOC at the first row, and its standard deviation."""
     if initial_soc_pct is not None:
-        return initial_soc_pct, settings.initial_std_pct
+        # A filter takes the value for a guess. Counting has nothing else to go on, and so must trust it.
+        return initial_soc_pct, settings.initial_std_pct or (2.0 if settings.method == "coulomb" else 20.0)
     middle = np.array([50.0])
     slow_ohm = sum(float(ohm[0]) for ohm, _ in model.circuit.pairs_at(middle))
     current_a = float(drive.current_a[0])

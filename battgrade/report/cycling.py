@@ -146,7 +146,7 @@ def _model(analysis: Analysis) -> Iterator[Section]:
     soc = np.array(model.circuit.soc_pct)
     lines = [_line(soc, 1000 * model.circuit.r0_at(soc), "R0")]
     for number, (ohm, tau_s) in enumerate(model.circuit.pairs_at(soc), start=1):
-        lines.append(_line(soc, 1000 * ohm, f"R{number} (τ = {np.median(tau_s):.3g} s)"))
+        lines.append(_line(soc, 1000 * ohm, f"R{number} (τ = {np.median(tau_s):.4g} s)"))
     figures = [
         figure([_line(model.ocv.soc_pct, model.ocv.voltage_v, "OCV")], "SOC (%)", "Voltage (V)", "OCV curve"),
         figure(lines, "SOC (%)", "Resistance (mΩ)", "Circuit", yaxis={"rangemode": "tozero"}, **_LEGEND),
