@@ -60,7 +60,8 @@ def _by_frequency(spectrum: Spectrum) -> tuple[Floats, Complexes]:
     order = np.argsort(spectrum.frequency_hz)
     log_f, z = np.log(spectrum.frequency_hz[order]), spectrum.z_ohm[order]
     firsts = np.flatnonzero(np.diff(log_f, prepend=-np.inf) > _SAME)
-    return log_f[firsts], np.add.reduceat(z, firsts) / np.diff(firsts, append=len(z))
+    mean = np.add.reduceat(z, firsts) / np.diff(firsts, append=len(z))
+    return log_f[firsts], mean.astype(np.complex128)
 
 
 def _within(log_f: Floats, other: Floats) -> NDArray[np.bool_]:

@@ -48,6 +48,11 @@ class Stack:
         return self.log_omega[:1] if (self.frequency_hz == self.frequency_hz[0]).all() else self.log_omega
 
     @cached_property
+    def band(self) -> Floats:
+        """Each row's lowest and highest `log_omega`."""
+        return np.column_stack([self.log_omega.min(axis=1), self.log_omega.max(axis=1)])
+
+    @cached_property
     def weight(self) -> Floats:
         """Modulus weighting: residuals are relative to the measured |Z|."""
         return 1 / np.abs(self.z_ohm)
@@ -86,7 +91,7 @@ def select(spectrum: Spectrum, min_hz: float | None = None, max_hz: float | None
     return Spectrum(spectrum.frequency_hz[keep], spectrum.z_ohm[keep], extra)
 
 
-def stacks(spectra: Sequence[Spectrum], most_points: int = 32_000) -> Iterator[Stack]:
+def stacks(spectra: Sequence[Spectrum], most_points: int = 80_000) -> Iterator[Stack]:
     """All spectra that have points, in stacks of about `most_points`, which bounds the memory in use."""
     by_length: dict[int, list[int]] = {}
     for index, spectrum in enumerate(spectra):
@@ -94,7 +99,9 @@ def stacks(spectra: Sequence[Spectrum], most_points: int = 32_000) -> Iterator[S
             by_length.setdefault(len(spectrum), []).append(index)
     for length, indices in by_length.items():
         unknown = np.full(length, np.nan)
-        for part in np.array_split(indices, min(len(indices), -(-len(indices) * length // most_points))):
+        # A short spectrum takes as much memory for its parameters as for 50 points.
+        count = -(-len(indices) * max(length, 50) // most_points)
+        for part in np.array_split(indices, min(len(indices), count)):
             yield Stack(
                 part,
                 np.array([spectra[index].frequency_hz for index in part], np.float64),

@@ -106,6 +106,7 @@ class Circuit:
     is_exponent: NDArray[np.bool_]
     low: Floats
     high: Floats
+    fixed: Floats
     keep_order: bool
     arcs_in_band: bool
 
@@ -122,9 +123,18 @@ class Circuit:
         names = _names(root, settings)
         is_exponent = [e.kind == "CPE" and slot > e.first for e in elements(root) for slot in e.slots]
         low, high = np.transpose([_limits(*pair, settings) for pair in zip(names, is_exponent, strict=True)])
+        fixed = np.array([settings.fixed.get(name, np.nan) for name in names])
         name = settings.name or "".join(settings.topology.split())
         return cls(
-            name, root, names, np.array(is_exponent), low, high, settings.keep_order, settings.arcs_in_band
+            name,
+            root,
+            names,
+            np.array(is_exponent),
+            low,
+            high,
+            fixed,
+            settings.keep_order,
+            settings.arcs_in_band,
         )
 
     @cached_property
@@ -156,8 +166,8 @@ class Circuit:
         return sizes
 
     def values(self, x: Floats) -> Floats:
-        """Parameters in their own units."""
-        return np.where(self.is_exponent, x, np.exp(x))
+        """Parameters in their own units. Fixed ones are as given, without a logarithm's rounding."""
+        return np.where(self.free, np.where(self.is_exponent, x, np.exp(x)), self.fixed)
 
 
 def _as_arc(index: int, term: Node) -> Arc | None:
@@ -206,6 +216,10 @@ def _limits(name: str, is_exponent: bool, settings: CircuitSettings) -> tuple[fl
         if not 0 < value <= most:
             raise ValueError(
                 f"circuit.fixed.{name} must be {allowed}. To drop an element, edit the topology."
+            )
+        if name in settings.bounds and not low <= value <= high:
+            raise ValueError(
+                f"circuit.fixed.{name} is outside its bounds, {low:g} to {high:g}. Change either."
             )
         low = high = value
     return (low, high) if is_exponent else (np.log(low) if low else -np.inf, np.log(high))

@@ -21,7 +21,7 @@ from battgrade.eis import parameters
 from battgrade.eis.batch import Stack, select, stacks, usable
 from battgrade.eis.circuit import Circuit, CircuitSettings
 from battgrade.eis.network import impedance
-from battgrade.eis.search import below_band, best_fit, out_of_order
+from battgrade.eis.search import best_fit, out_of_order, outside_band
 from battgrade.eis.validity import Validity, ValiditySettings, check_all, without
 from battgrade.records import Complexes, Spectrum
 
@@ -120,8 +120,10 @@ def choose_circuit(
     sample = valid or screened.spectra
     models = [_compiled(choice.model_dump_json()) for choice in choices]
     scores = np.array([_criterion(model, sample, settings) for model in models])
-    comparable = np.isfinite(scores).sum(axis=0) >= np.isfinite(scores).sum(axis=0).max(initial=1)
-    totals = scores[:, comparable].sum(axis=1)
+    # A circuit too large for over a tenth of the spectra is out. The rest are compared where all have a fit.
+    fitted = np.isfinite(scores)
+    eligible = fitted.sum(axis=1) >= 0.9 * fitted.sum(axis=1).max()
+    totals = np.where(eligible, scores[:, fitted[eligible].all(axis=0)].sum(axis=1), np.inf)
     return choices[min(range(len(models)), key=lambda k: (totals[k], models[k].free.sum()))]
 
 
@@ -162,7 +164,8 @@ def _fit_all(
 ) -> tuple[dict[str, NDArray[Any]], dict[int, Complexes]]:
     """Columns with NaN where there is no fit, and the fitted impedance by spectrum."""
     names = [*parameters.column_types(model), *_NOTES]
-    columns, curves = {name: np.full(len(spectra), np.nan) for name in names}, {}
+    columns = {name: np.full(len(spectra), np.nan) for name in names}
+    curves: dict[int, Complexes] = {}
     enough = [stack[stack.distinct >= max(model.free.sum(), 1)] for stack in stacks(spectra)]
     enough = [stack for stack in enough if len(stack)]
     for stack, (found, z) in zip(enough, _map(partial(_fit_stack, model), enough, settings), strict=True):
@@ -176,7 +179,7 @@ def _fit_stack(model: Circuit, stack: Stack) -> tuple[dict[str, NDArray[Any]], C
     x = best_fit(model, stack)
     columns = parameters.describe(model, stack, x)
     columns["out_of_order"] = out_of_order(model, x)
-    columns["below_band"] = below_band(model, x, stack.log_omega.min(axis=1))
+    columns["below_band"] = outside_band(model, x, stack.band)[0]
     return columns, impedance(model.root, x, stack.grids)
 
 

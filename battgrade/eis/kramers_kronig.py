@@ -52,29 +52,35 @@ def element_counts(stack: Stack) -> NDArray[np.intp]:
 
 
 def analyse(stack: Stack, elements: int) -> Analysis:
-    basis = _real(_basis(stack.grids, elements) * stack.weight[:, None])
-    basis /= np.sqrt(np.einsum("bkn,bkn->bk", basis, basis))[..., None]
-    gram = basis @ basis.transpose(0, 2, 1) + _RIDGE * np.eye(basis.shape[1])
-    # Orthonormal rows, so that a projection is two products and a point's leverage a sum of squares.
-    frame = np.linalg.inv(np.linalg.cholesky(gram)) @ basis
-    measured = np.stack([stack.z_ohm, stack.z_ohm.conj()], axis=1)
-    values = _real(np.concatenate([measured, _drifts(stack)], axis=1) * stack.weight[:, None])
-    left = values - (values @ frame.transpose(0, 2, 1)) @ frame
-    squares, residual = (left * values).sum(axis=2), np.ascontiguousarray(left[:, 0]).view(np.complex128)
-    overlap = (values[:, 2:] * left[:, :1]).sum(axis=2)
-    change = overlap / np.maximum(squares[:, 2:], 1e-30)
-    best = np.arange(len(stack)), (change * overlap).argmax(axis=1)
+    frame = _frame(stack, elements)
+    values = _real(np.stack([stack.z_ohm, stack.z_ohm.conj()], axis=1) * stack.weight[:, None])
+    left = _unexplained(frame, values)
+    cost, mirrored_cost = (left * values).sum(axis=2).T
+    residual = np.ascontiguousarray(left[:, 0]).view(np.complex128)
+    drift_gain, drift_change = _drift(stack, frame, residual)
     return Analysis(
         residual,
-        squares[:, 0],
+        cost,
         2 * stack.points - np.einsum("bkn,bkn->b", frame, frame),
         stack.noise_cost(residual),
-        squares[:, 1],
+        mirrored_cost,
         (stack.z_ohm.real < 0).mean(axis=1),
-        (change * overlap)[best],
-        np.abs(change[best]),
+        drift_gain,
+        drift_change,
         *_outlier(frame, residual),
     )
+
+
+def _frame(stack: Stack, elements: int) -> Floats:
+    """The weighted model as orthonormal rows: a projection is two products, and a leverage a sum of squares."""
+    basis = _real(_basis(stack.grids, elements) * stack.weight[:, None])
+    gram = basis @ basis.transpose(0, 2, 1)
+    gram *= 1 + _RIDGE * np.eye(basis.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(gram)) @ basis
+
+
+def _unexplained(frame: Floats, values: Floats) -> Floats:
+    return values - (values @ frame.transpose(0, 2, 1)) @ frame
 
 
 def _real(values: Complexes) -> Floats:
@@ -92,14 +98,20 @@ def _basis(grids: Floats, elements: int) -> Complexes:
     return np.concatenate([j_omega, 1 / j_omega, local], axis=1)
 
 
-def _drifts(stack: Stack) -> Complexes:
-    """What a steady change in resistance would add, for each way in which the sweep may have spent its time."""
-    real = stack.z_ohm.real
-    slowest = np.arange(len(stack)), stack.frequency_hz.argmin(axis=1)
-    size = np.abs(stack.z_ohm[slowest])[:, None]
+def _drift(stack: Stack, frame: Floats, residual: Complexes) -> tuple[Floats, Floats]:
+    """The gain and size of the steady change that fits best: of the series resistance, or of the polarisation."""
+    each = np.arange(len(stack))
+    # The model's real part, since the measured one shares its noise with the residual.
+    real = stack.z_ohm.real - residual.real / stack.weight
+    size = np.abs(stack.z_ohm[each, stack.frequency_hz.argmin(axis=1), None])
     polarisation = real - real.min(axis=1, keepdims=True)
     polarisation *= size / np.maximum(polarisation.max(axis=1, keepdims=True), 1e-9 * size)
-    return np.stack([clock * part for clock in _clocks(stack) for part in (size, polarisation)], axis=1) + 0j
+    shapes = [clock * part * stack.weight for clock in _clocks(stack) for part in (size, polarisation)]
+    drifts = _real(np.stack(shapes, axis=1) + 0j)
+    overlap = (drifts * _real(residual)[:, None]).sum(axis=2)
+    change = overlap / np.maximum((drifts * _unexplained(frame, drifts)).sum(axis=2), 1e-30)
+    best = each, (change * overlap).argmax(axis=1)
+    return (change * overlap)[best], np.abs(change[best])
 
 
 def _clocks(stack: Stack) -> list[Floats]:

@@ -18,6 +18,7 @@ from battgrade.records import Floats
 # Past these standard errors the cost is no longer a parabola in the parameter, and the error means little.
 _MOST_RELATIVE_ERROR = 0.2
 _MOST_EXPONENT_ERROR = 0.08
+_MOST_OHMIC_ERROR = 0.05
 # No instrument is better than this, so even a perfect fit does not determine a redundant parameter.
 _LEAST_NOISE = 1e-7
 
@@ -41,7 +42,7 @@ def describe(circuit: Circuit, stack: Stack, x: Floats) -> dict[str, NDArray[Any
     values = circuit.values(x)
     stderr = np.where(circuit.is_exponent, error, error * values)
     columns = {"residual_pct": 100 * np.sqrt(product[:, -1, -1] / stack.points)}
-    columns |= _resistances(circuit, stack, x, determined) | _time_constants(circuit, x)
+    columns |= _resistances(circuit, stack, x, error) | _time_constants(circuit, x)
     for k, name in enumerate(circuit.names):
         columns |= {
             name: values[:, k],
@@ -73,33 +74,25 @@ def _time_constants(circuit: Circuit, x: Floats) -> dict[str, Floats]:
     return columns
 
 
-def _resistances(
-    circuit: Circuit, stack: Stack, x: Floats, determined: NDArray[np.bool_]
-) -> dict[str, Floats]:
+def _resistances(circuit: Circuit, stack: Stack, x: Floats, error: Floats) -> dict[str, Floats]:
     """The ohmic and the total resistance, kept to what the band shows.
 
-    An arc whose top lies below the band can be of any size, so it counts with its real part at the lowest
-    frequency. Where the series resistor trades against an arc above the band, the ohmic resistance is their
-    real part at the highest frequency.
+    An arc that peaks below the band can be of any size, so it counts with its real part at the lowest
+    frequency. Where the series resistor trades against an arc, the ohmic resistance is the fit's least real part.
     """
-    ends = np.column_stack([stack.log_omega.min(axis=1), stack.log_omega.max(axis=1)])
-    ohmic, total, top = np.zeros((3, len(x)))
-    known = np.ones(len(x), bool)
+    ohmic, total = np.zeros((2, len(x)))
+    loose = np.zeros(len(x), bool)
     for term in circuit.root.members:
-        direct = _resistance(term, x, capacitor=np.inf)
-        if np.isinf(direct).all() or not direct.any():
-            continue
-        lowest, highest = impedance(term, x, ends).real.T
-        total += np.where(direct < 2 * lowest, direct, lowest)
-        top += highest
-        ohmic += (series := _resistance(term, x, capacitor=0.0))
+        direct, series = _resistance(term, x, capacitor=np.inf), _resistance(term, x, capacitor=0.0)
+        lowest = impedance(term, x, stack.band[:, :1])[:, 0].real
+        total += np.where(np.isinf(direct), series, np.where(direct < 2 * lowest, direct, lowest))
+        ohmic += series
         if series.any():
-            known &= determined[:, [e.first for e in elements(term) if e.kind == "R"]].all(axis=1)
-    ohmic = np.where(known, ohmic, top)
-    return {
-        "r_ohmic_ohm": np.where(ohmic > 0, ohmic, np.nan),
-        "r_total_ohm": np.where(total > 0, total, np.nan),
-    }
+            resistors = [element.first for element in elements(term) if element.kind == "R"]
+            loose |= (error[:, resistors] > _MOST_OHMIC_ERROR).any(axis=1)
+    least = impedance(circuit.root, x, stack.grids).real.min(axis=1)
+    found = {"r_ohmic_ohm": np.where(loose, np.minimum(least, total), ohmic), "r_total_ohm": total}
+    return {name: np.where(values > 0, values, np.nan) for name, values in found.items()}
 
 
 def _resistance(node: Node, x: Floats, capacitor: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,9 +21,13 @@ _THOROUGH = ((12, 8), (4, 12), (2, 120))
 # Minima multiply with the parameters, so past this many the thorough search is doubled.
 _FEW_PARAMETERS = 9
 # Residuals whose sum of squares is within this factor of their own point-to-point noise are only noise.
-_WHITE = 1.1
+_WHITE = 1.2
+_EXACT = 1e-16
 # An arc below this share of the smallest |Z| is absent, and has no time constant to be ordered by.
 _ABSENT = 1e-5
+_VANISH = 25.0
+# Arcs this close in ln τ and exponent together may be one.
+_SAME_ARC = 0.1
 
 
 def best_fit(circuit: Circuit, stack: Stack) -> Floats:
@@ -30,13 +35,19 @@ def best_fit(circuit: Circuit, stack: Stack) -> Floats:
     width = 1 if circuit.free.sum() <= _FEW_PARAMETERS else 2
     x, score = _race(circuit, stack, starting_values(circuit, stack, _QUICK[0][0]), _QUICK)
     residual = (impedance(circuit.root, x, stack.grids) - stack.z_ohm) * stack.weight
-    doubtful = np.flatnonzero(score > _WHITE * stack.noise_cost(residual) + 1e-18)
+    doubtful = np.flatnonzero(score > _WHITE * stack.noise_cost(residual) + _EXACT)
     if len(doubtful):
         part, heats = stack[doubtful], [(count * width, steps) for count, steps in _THOROUGH]
         others = starting_values(circuit, part, heats[0][0])[:, 1:]
         other, other_score = _race(circuit, part, np.concatenate([x[doubtful, None], others], axis=1), heats)
         better = other_score < score[doubtful]
         x[doubtful[better]] = other[better]
+    merged = _merged(circuit, x)
+    if len(rows := np.flatnonzero((merged != x).any(axis=1))):
+        problem = Problem.of(circuit, stack)
+        simpler, cost = problem.descend(merged[rows], rows, steps=10)
+        as_good = cost <= (1 + 1e-5) * problem.linearise(x[rows], rows)[:, -1, -1] + _EXACT
+        x[rows[as_good]] = simpler[as_good]
     return _in_order(circuit, x, stack.weight.max(axis=1))
 
 
@@ -46,13 +57,16 @@ def out_of_order(circuit: Circuit, x: Floats) -> NDArray[np.bool_]:
         return np.zeros(len(x), bool)
     ordered = _in_order(circuit, x, np.inf)
     log_tau = np.column_stack([arc.log_tau(ordered) for arc in circuit.arcs])
-    return (np.diff(log_tau, axis=-1) < 0).any(axis=-1)
+    return np.diff(log_tau, axis=1).min(axis=1) < 0
 
 
-def below_band(circuit: Circuit, x: Floats, lowest_log_omega: Floats) -> NDArray[np.bool_]:
-    """Where an arc peaks below the lowest frequency, so that it may be standing in for diffusion."""
-    slowest = np.max([np.full(len(x), -np.inf), *(arc.log_tau(x) for arc in circuit.arcs)], axis=0)
-    return slowest > -lowest_log_omega
+def outside_band(circuit: Circuit, x: Floats, band: Floats) -> NDArray[np.bool_]:
+    """Two rows: where an arc peaks below the band, and where one peaks above it.
+
+    The first may be standing in for diffusion, and the second for the series resistor.
+    """
+    tops = -np.array([arc.log_tau(x) for arc in circuit.arcs]).reshape(len(circuit.arcs), len(x))
+    return np.array([(tops < band[:, 0]).any(axis=0), (tops > band[:, 1]).any(axis=0)])
 
 
 def _race(
@@ -65,11 +79,26 @@ def _race(
         rows = each.repeat(x.shape[1])
         moved, cost = problem.descend(x.reshape(-1, x.shape[2]), rows, steps)
         if circuit.arcs_in_band:
-            cost *= 1 + below_band(circuit, moved, stack.log_omega.min(axis=1)[rows])
+            cost *= 1 + outside_band(circuit, moved, stack.band[rows]).any(axis=0)
         score = (cost + 1e3 * stack.points * out_of_order(circuit, moved)).reshape(x.shape[:2])
         rank = each[:, None], np.argsort(score, axis=1, kind="stable")
         x, score = moved.reshape(x.shape)[rank], score[rank]
     return x[:, 0].copy(), score[:, 0]
+
+
+def _merged(circuit: Circuit, x: Floats) -> Floats:
+    """Where two arcs look like one cut in two, as on a spectrum that has fewer, give it all to the later."""
+    x = x.copy()
+    for arcs in circuit.like_arcs:
+        if np.isfinite([[circuit.low[arc.slots[:2]], circuit.high[arc.slots[:2]]] for arc in arcs]).any():
+            continue
+        for first, later in itertools.combinations(arcs, 2):
+            apart = np.abs(x[:, first.slots[2:]] - x[:, later.slots[2:]]).sum(axis=1)
+            rows = np.flatnonzero(apart + np.abs(first.log_tau(x) - later.log_tau(x)) < _SAME_ARC)[:, None]
+            gain = np.logaddexp(0, x[rows, first.resistor.first] - x[rows, later.resistor.first])
+            x[rows, later.slots[:2]] += gain * [1, -1]
+            x[rows, first.slots[:2]] += np.array([-_VANISH, _VANISH])
+    return x
 
 
 def _in_order(circuit: Circuit, x: Floats, weight: Floats | float) -> Floats:

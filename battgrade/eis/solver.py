@@ -26,7 +26,7 @@ _EXPONENT_LEVER = 4.0
 _TOLERANCE = 2e-6
 _EXACT_COST = 1e-22
 # Points per pass over the network, so that its arrays stay in the processor's cache.
-_BLOCK_POINTS = 8_000
+_BLOCK_POINTS = 16_000
 
 Rows = NDArray[np.intp]
 
@@ -61,12 +61,12 @@ class Problem:
 
     def descend(self, x: Floats, rows: Rows, steps: int) -> tuple[Floats, Floats]:
         """Improve each parameter set by at most `steps` steps. Returns the sets and their sums of squares."""
-        low, high = self.low[rows], self.high[rows]
-        x = np.clip(x, low, high)
+        x = np.clip(x, self.low[rows], self.high[rows])
         product = self.linearise(x, rows)
         best, cost = x.copy(), product[:, -1, -1].copy()
         damping, live = _FIRST_DAMPING * cost + 1e-30, np.arange(len(x))
         for _ in range(steps):
+            low, high = self.low[rows[live]], self.high[rows[live]]
             step = self._step(x, product, damping, low, high)
             trial = np.clip(x + self._straightened(step), low, high)
             tried = self.linearise(trial, rows[live])
@@ -81,10 +81,8 @@ class Problem:
             best[live], cost[live] = x, product[:, -1, -1]
             if settled.all():
                 break
-            if settled.any():
-                x, product, damping, low, high, live = (
-                    a[~settled] for a in (x, product, damping, low, high, live)
-                )
+            on = ~settled
+            x, product, damping, live = x[on], product[on], damping[on], live[on]
         return best, cost
 
     def _step(self, x: Floats, product: Floats, damping: Floats, low: Floats, high: Floats) -> Floats:
@@ -118,7 +116,7 @@ def _expected_gain(product: Floats, step: Floats) -> Floats:
 def _reach(circuit: Circuit, stack: Stack) -> tuple[Floats, Floats]:
     """Limits wide enough never to matter to the residual, which keep the arithmetic finite."""
     size = -np.log(stack.weight).mean(axis=1)
-    band = np.array([stack.log_omega.min(axis=1), stack.log_omega.max(axis=1)])
+    band = stack.band.T
     ends = np.zeros((2, len(stack), len(circuit.names)))
     for element in elements(circuit.root):
         slope = -1.0 if element.kind == "CPE" else SLOPE.get(element.kind, 0.0)

@@ -29,6 +29,8 @@ _ARC_EXPONENT = 0.8
 _TAIL_EXPONENTS = (0.5, 0.75)
 _MOST_SHAPES = 96
 _MOST_COMBINATIONS = 600
+# Spectra at a time, since each takes a small matrix for every combination.
+_BLOCK = 64
 # A term that the linear problem does not want starts at this share of |Z|, from where it can still grow.
 _LEAST_SHARE = 2e-3
 
@@ -45,6 +47,11 @@ class _Plan:
 
 def starting_values(circuit: Circuit, stack: Stack, count: int) -> Floats:
     """Up to `count` unlike parameter sets for each spectrum, the most promising first."""
+    blocks = (stack[start : start + _BLOCK] for start in range(0, len(stack), _BLOCK))
+    return np.concatenate([_starts(circuit, block, count) for block in blocks])
+
+
+def _starts(circuit: Circuit, stack: Stack, count: int) -> Floats:
     plan, terms = _plan(circuit), circuit.root.members
     sets = [
         _parameters(circuit, t, shapes, stack.grids) for t, shapes in zip(terms, plan.shapes, strict=True)

@@ -18,7 +18,7 @@ _WORST_PICTURED = 3
 _MOST_OVERLAID = 40
 _BLUE, _ORANGE, _GREEN, _RED, _GREY = "#17618f", "#d9730d", "#2e8b62", "#b5364b", "#8895a3"
 _LEGEND = {"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"}
-_LOG = {"type": "log", "dtick": 1, "exponentformat": "SI"}
+_LOG = {"type": "log", "dtick": 1, "exponentformat": "power"}
 _EQUAL = {"scaleanchor": "x", "scaleratio": 1}
 _FREQUENCY = "Frequency (Hz)"
 
@@ -108,7 +108,7 @@ def _resistances(fits: pl.DataFrame) -> Figure:
 def _detail(row: dict[str, Any], spectrum: Spectrum, drt: pl.DataFrame) -> Section:
     order = np.argsort(spectrum.frequency_hz)
     hz, z, extra = spectrum.frequency_hz[order], spectrum.z_ohm[order], spectrum.extra
-    fit = (extra["fit_real_ohm"] + 1j * extra["fit_imag_ohm"])[order]
+    fit = (extra["fit_real_ohm"] + 1j * extra["fit_imag_ohm"])[order].astype(np.complex128)
     kk_pct = (extra["kk_real_pct"] + 1j * extra["kk_imag_pct"])[order]
     scale, unit = _unit([z])
     figures = [_nyquist(hz, scale * z, scale * fit, unit), *_bode(hz, scale * z, scale * fit, unit)]

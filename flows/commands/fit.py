@@ -44,6 +44,8 @@ def run(config: Config) -> int:
     write_table(out, "fits", result.fits)
     write_table(out, "fitted", result.fitted)
     say(result.summary())
+    if not config.fit.drop_outliers and "outlier" in result.causes()["cause"]:
+        say("Outlying points are in the fits. fit.drop_outliers=true leaves them out.")
     drt = _relaxation_times(result, config.drt)
     write_table(out, "drt", drt)
     agreement = None
@@ -79,7 +81,7 @@ def _report_files(out: Path, found: SpectrumSet, references: SpectrumSet) -> int
         "unread",
         pl.DataFrame(rows, dict.fromkeys(("file", "status", "reason"), pl.String), orient="row"),
     )
-    for note in found.notes + references.notes:
+    for note in dict.fromkeys(found.notes + references.notes):
         say(f"Note: {note}")
     if found.skipped:
         say(f"Skipped {len(found.skipped)} file(s) without a spectrum; unread.csv lists them.")
