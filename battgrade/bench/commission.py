@@ -95,7 +95,7 @@ class SelfTest:
             np.abs(rest.current_a).max() <= error_a,
             f"{1000 * rest.current_a.mean():+.2f} mA with {1000 * rest.current_a.std():.2f} mA of noise, "
             f"where ±{1000 * error_a:.3g} mA is allowed",
-            "If a meter shows no current, add the reading over per_volt to the shunt's offset_v; else trim the source's",
+            "If a meter shows no current, add reading / per_volt to the shunt's offset_v; else trim the source's",
         )
         return rest
 
@@ -114,7 +114,7 @@ class SelfTest:
                     "voltage zero", False, f"{volts:.3f} V is no resistor", "Take the module off the channel"
                 )
                 return
-            remedy = "Add the reading over per_volt to the divider's offset_v"
+            remedy = "Add reading / per_volt to the divider's offset_v"
             self._note("voltage zero", abs(volts) <= _OFFSET_V, f"{1000 * volts:+.2f} mV", remedy)
             if abilities.max_ac_current_a <= 0:
                 self._note("correction", None, "the channel has no source for impedance")

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -130,6 +131,14 @@ def test_clipping_names_the_input():
             opened(fake).read(1, 1)
 
 
+@pytest.mark.parametrize("monitors", ["Dev1", "Dev9"])
+def test_a_sensor_at_its_rail_reads_as_absent(monitors):
+    with bench(wirings=[wiring(MODULE, monitors=monitors)]) as fake:
+        fake.rigs["1"].spoil = lambda trace: replace(trace, temperature_c=trace.temperature_c + 500)
+        block = opened(fake).read(0.2, 0.1)
+    assert np.isnan(block.temperature_c).all() and np.isfinite(block.cell_v).all()
+
+
 @pytest.mark.parametrize("leave", ["close the iterator", "off"])
 def test_leaving_a_waveform_early_zeroes_the_source(leave):
     with bench(block_s=0.3) as fake:
@@ -230,7 +239,7 @@ def test_no_relay_moves_while_current_still_flows():
     with bench(2, wirings=multiplexed()) as fake:
         first, second = fake.channels()
         first.open(LIMITS)
-        fake.rigs["1"].spoil = lambda trace: Trace(**vars(trace) | {"current_a": trace.current_a + 2})
+        fake.rigs["1"].spoil = lambda trace: replace(trace, current_a=trace.current_a + 2)
         with pytest.raises(BenchFault, match="no relay was switched"):
             first.close()
         with pytest.raises(BenchFault, match="no relay was switched"):

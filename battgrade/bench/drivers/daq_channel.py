@@ -159,7 +159,7 @@ class DaqChannel:
         self._clock.sleep(self._wiring.relay_settle_s)
         shunts = list(dict.fromkeys([self._shunt, self._dc_shunt]))
         current_a = np.abs(snapshot(shunts, self._wiring.dc_rate_hz)).max()
-        if current_a > 3 * self.abilities.current_error_a:
+        if not current_a <= 3 * self.abilities.current_error_a:
             raise BenchFault(f"{current_a:.3g} A flows with the source at zero, so no relay was switched.")
         for line in self._outputs.relays:
             set_line(line, high=False)
@@ -229,7 +229,7 @@ class DaqChannel:
             rows = min(size, count - first)
             monitors = np.empty((len(self._is_near), rows))
             monitors[~self._is_near] = snapshot(far, self._wiring.dc_rate_hz)[:, None]
-            values = scan.take(rows * averaged)
+            values = scan.take(rows * averaged, vital=2)
             with self._lock:
                 self._outputs.feed()
             values = (aligner(values) if aligner else values).reshape(-1, rows, averaged).mean(axis=2)

@@ -114,19 +114,25 @@ class Scan:
     def close(self) -> None:
         discard(self._task)
 
-    def take(self, count: int) -> Floats:
-        """The next `count` samples, one row per input."""
+    def take(self, count: int, vital: int) -> Floats:
+        """The next `count` samples, one row per input.
+
+        Clipping is a fault on the first `vital` inputs. The others then read NaN: taps and sensors float to a rail
+        whenever a module is unplugged, and it is for the interlocks to say whether that matters.
+        """
         volts = np.empty((len(self._inputs), count))
         with daq_faults(self._what):
             got = self._reader.read_many_sample(volts, count, timeout=count / self.rate_hz + _SPARE_S)
         if got != count or not np.isfinite(volts).all():
             raise BenchFault(f"{self._what}: samples are missing.")
-        if (clipped := np.abs(volts).max(axis=1) >= _CLIPPED * self._ranges_v).any():
+        clipped = np.abs(volts).max(axis=1) >= _CLIPPED * self._ranges_v
+        if clipped[:vital].any():
             row = int(np.argmax(clipped))
             raise BenchFault(
                 f"{self._inputs[row].line} clipped at ±{self._ranges_v[row]:g} V. "
                 "Look for an open lead, or widen its range_v."
             )
+        volts[clipped] = np.nan
         return (volts - self._offsets_v) * self._per_volt
 
 
@@ -139,7 +145,7 @@ def snapshot(inputs: Sequence[Input], rate_hz: float) -> Floats:
             scan = Scan([inputs[row] for row in rows], rate_hz, 1.0)
             try:
                 scan.start()
-                values[rows] = scan.take(max(round(SNAPSHOT_S * scan.rate_hz), 1)).mean(axis=1)
+                values[rows] = scan.take(max(round(SNAPSHOT_S * scan.rate_hz), 1), vital=0).mean(axis=1)
             finally:
                 scan.close()
     return values
