@@ -180,9 +180,9 @@ def _unit_by_wall_clock(layout: Layout, cells: Cells, column: Column, values: Fl
 
 def running(time_s: Floats, cells: Cells, column: int, lines: np.ndarray | range) -> Floats:
     """Time that never runs back: single rows that fall back are held, and a clock that restarts is joined."""
-    steps = np.diff(time_s)
-    if not (steps < 0).any():
+    if not (time_s[1:] < time_s[:-1]).any():
         return time_s
+    steps = np.diff(time_s)
     time_s, usual = time_s.copy(), float(np.median(np.abs(steps)))
     held, restarts, offsets = [], [], np.zeros(len(time_s))
     for row in np.flatnonzero(steps < 0) + 1:

@@ -75,7 +75,7 @@ _PATTERNS = [
 # These words mean the quantity only beside its unit.
 _NEED_UNIT = re.compile(r"test|step|duration|aux\d+|w|c\d+|e")
 # Brackets that hold no unit: ZPlot's Z'(a) and Z''(b), and Digatron's [EIS].
-_NO_UNIT = {"impedance": ("a", "b", "eis"), "frequency": ("eis",)}
+_NO_UNIT = {"": ("1", "#", "-"), "impedance": ("a", "b", "eis"), "frequency": ("eis",)}
 _IMPLIED = {"seconds": "s", "secs": "s", "minutes": "min", "hours": "h", "amps": "A", "milliamps": "mA"} | {
     "volts": "V",
     "omega": "rad/s",

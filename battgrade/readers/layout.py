@@ -13,7 +13,7 @@ from battgrade.readers import columns, limits, units, vendors
 from battgrade.readers.cells import NUMBER, Cells
 from battgrade.readers.columns import Column, Roles
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.sheets import SPACES, TOTALS, Header, Sheet, TextSheet
+from battgrade.readers.sheets import SPACES, TOTALS, Header, Sheet
 from battgrade.records import Floats
 
 _USUAL_UNITS = {"current": "A", "voltage": "V", "frequency": "Hz", "impedance": "ohm", "phase": "deg"}
@@ -100,8 +100,6 @@ def find_layout(sheet: Sheet, known: vendors.Format, settings: ReadSettings) -> 
 
 
 def _under(sheet: Sheet, header: Header, known: vendors.Format, settings: ReadSettings) -> Layout | None:
-    if known is vendors.TABLE and not isinstance(sheet, TextSheet):
-        known = vendors.recognise("\t".join(header.names).encode())
     header = _with_unit_columns(header)
     roles = columns.assign(header.names, settings.columns, known.names)
     parts = [roles[role][0].rank <= 0 for role in ("z_real", "z_imag") if role in roles]
@@ -114,7 +112,7 @@ def _under(sheet: Sheet, header: Header, known: vendors.Format, settings: ReadSe
         return None
     for role, name in settings.columns:
         applies = (role in _MEASURED[2:]) == columns.has_spectrum(roles)
-        if name and applies and role not in roles:
+        if name and applies and not (role in roles and roles[role][0].rank < 0):
             raise InputError(f"{sheet.where}: has no column '{name}'. Correct instrument.columns.{role}.")
     return Layout(sheet, header, roles, known, settings)
 
@@ -177,18 +175,19 @@ def _is_sweep(rows: list[list[str]]) -> bool:
 
 def drop_text_rows(cells: Cells, measured: Sequence[int]) -> None:
     """Leave out remarks, repeated headers and totals: rows with no number in any measured column."""
-    texts = [cells.columns[index] for index in measured]
     if len(cells) and any(values.dtype == pl.String for values in cells.columns.values()):
         last = [values[-1] for values in cells.columns.values() if values.dtype == pl.String]
-        keep = np.ones(len(cells), dtype=bool)
-        if all(values.dtype == pl.String for values in texts):
-            starts = [values.str.contains(r"^\W*\d").fill_null(False).to_numpy() for values in texts]
-            keep = np.any(starts, axis=0)
+        keep = np.any([_starts_with_number(cells.columns[index]) for index in measured], axis=0)
         keep[-1] &= not any(TOTALS.fullmatch(cell or "") for cell in last)
         if not keep.all():
             line = cells.lines[int(keep.argmin())]
             cells.notes.append(f"Left out {(~keep).sum()} line(s) without a measurement, first line {line}.")
             cells.keep(keep)
+
+
+def _starts_with_number(values: pl.Series) -> np.ndarray:
+    found = values.str.contains(r"^\W*\d") if values.dtype == pl.String else values.is_not_null()
+    return found.fill_null(False).to_numpy()
 
 
 def complete_rows(cells: Cells, values: dict[int, Floats], among: np.ndarray | None = None) -> np.ndarray:

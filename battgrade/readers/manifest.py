@@ -26,7 +26,7 @@ _LATER = "(2|second|later|last|latest|final|after|end)"
 _SYNONYMS = {
     "channel": "ch|chan|channel(no|number|id)|채널",
     "appearance": "visual(inspection|check)?|외관",
-    "insulation_mohm": "(insulation|isolation|iso)(resistance)?|riso|절연(저항)?",
+    "insulation_mohm": "(insulation|isolation|iso)(resistance)?((at)?\\d+k?v(dc)?)?|riso|절연(저항)?",
     "insulation_ok": "(insulation|isolation)(test|result|check|pass|passed|status)",
     "ocv_v": f"{_OCV}{_LATER}?|{_LATER}{_OCV}|전압",
     "earlier_ocv_v": f"{_OCV}{_EARLIER}|{_EARLIER}{_OCV}",
@@ -89,6 +89,7 @@ def read_manifest(path: Path, settings: ReadSettings | None = None) -> list[Mani
     """The entries in the manifest's order. Several rows of one module are merged, unless they contradict."""
     path, settings = Path(path), settings or ReadSettings()
     table = open_table(path, _NAMES, ["module_id"], settings, _SYNONYMS)
+    _check_insulation_is_read(table)
     if "earlier_ocv_v" not in table.found:
         # Without two voltages no date is needed, so it is carried along and cannot stop the lot.
         loose = {"earlier_ocv_date": None, "ocv_date": "ocvdate"}
@@ -104,6 +105,16 @@ def read_manifest(path: Path, settings: ReadSettings | None = None) -> list[Mani
         raise InputError(f"{path}: lists no module. Add a row for each.")
     _check_owners(path, list(entries.values()))
     return [_with_rest(entry, path) for entry in entries.values()]
+
+
+def _check_insulation_is_read(table: Table) -> None:
+    """A failed insulation test must not pass for a remark because of its heading."""
+    unread = [name for name in table.others() if units.squash(name).startswith("insul")]
+    if unread and not table.found.keys() & {"insulation_mohm", "insulation_ok"}:
+        raise InputError(
+            f"{table.cells.where}: the unit of column '{unread[0]}' is not known. "
+            "Name it insulation_mohm for megaohms, or insulation_ok for pass and fail."
+        )
 
 
 def _rows(path: Path, table: Table, settings: ReadSettings) -> Iterator[ManifestEntry]:

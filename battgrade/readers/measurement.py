@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers import columns, limits, neware, palmsens, peek, physics, text, vendors, workbooks
-from battgrade.readers.layout import Layout, find_layout
+from battgrade.readers import columns, neware, palmsens, physics
+from battgrade.readers.contents import Contents, NotAMeasurement, open_contents
+from battgrade.readers.layout import Layout
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.sheets import Sheet, TextSheet
 from battgrade.readers.sweeps import read_sweeps
 from battgrade.readers.traces import read_trace
 from battgrade.records import ModuleType, Spectrum, Trace
 
-_HEAD_BYTES = 4096
+__all__ = ["Kind", "NotAMeasurement", "Reading", "read", "sniff"]
+
 _DEFAULTS = ReadSettings()
-
-
-class NotAMeasurement(InputError):
-    """The file holds neither a trace nor a spectrum."""
 
 
 @dataclass(frozen=True)
@@ -37,16 +34,6 @@ class Reading:
     """What was assumed, and any rows dropped."""
     ids: tuple[str | None, ...] = ()
     """For each spectrum, what the file's id column calls it."""
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What a file is seen to be before its rows are read."""
-
-    format: str
-    layouts: list[Layout] = field(default_factory=list)
-    notes: tuple[str, ...] = ()
-    data: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -68,7 +55,7 @@ def read(path: Path, settings: ReadSettings | None = None, module: ModuleType | 
     """
     path, settings = Path(path), settings or _DEFAULTS
     with np.errstate(all="ignore"):
-        reading = _read(path, _open(path, settings), settings)
+        reading = _read(path, open_contents(path, settings), settings)
         notes = physics.check_trace(path, reading.trace, settings, module) if reading.trace else []
     return replace(reading, notes=tuple(dict.fromkeys([*reading.notes, *notes])))
 
@@ -76,12 +63,12 @@ def read(path: Path, settings: ReadSettings | None = None, module: ModuleType | 
 def sniff(path: Path, settings: ReadSettings) -> Kind:
     """What a file holds, from its first rows where they can tell. Raises as `read` does."""
     try:
-        contents = _open(path, settings, head_only=True)
+        contents = open_contents(path, settings, head_only=True)
         seen = all(layout.header.sample for layout in contents.layouts)
     except NotAMeasurement:
         seen = False
     if not seen:
-        contents = _open(path, settings)
+        contents = open_contents(path, settings)
     if not contents.layouts:
         return Kind(
             trace=contents.format.startswith("neware"), spectrum=contents.format.startswith("palmsens")
@@ -109,74 +96,6 @@ def _may_hold_trace(layout: Layout) -> bool:
         columns.has_trace(layout.roles)
         and columns.has_clock(layout.roles)
         and not layout.format.impedance_only
-    )
-
-
-def _open(path: Path, settings: ReadSettings, head_only: bool = False) -> Contents:
-    head = limits.read_bytes(path, _HEAD_BYTES)
-    if head.startswith(b"BIO-LOGIC MODULAR FILE"):
-        raise InputError(f"{path}: BioLogic's binary .mpr is not read. Export it from EC-Lab as text (.mpt).")
-    if head.startswith(neware.NDA):
-        return Contents("neware_nda")
-    if head.startswith(workbooks.PARQUET):
-        return _tables(path, [workbooks.ParquetSheet(path)], vendors.TABLE, settings, "parquet")
-    if head.startswith(workbooks.ZIP):
-        names = workbooks.members(path)
-        if neware.NDAX_MEMBER in names:
-            return Contents("neware_ndax")
-        if not workbooks.is_workbook(names):
-            raise NotAMeasurement(
-                f"{path}: an archive or document, not a measurement. Unpack an archive first."
-            )
-        if head_only and settings.sheet is None:
-            return _tables(path, peek.glimpse(path), vendors.TABLE, settings, "xlsx")
-    if head.startswith(workbooks.ZIP) or (
-        head.startswith(workbooks.OLD_EXCEL) and "xls" in path.suffix.lower()
-    ):
-        return _tables(path, workbooks.open_workbook(path, settings.sheet), vendors.TABLE, settings, "xlsx")
-    if not head.strip(b"\0\r\n\t \xef\xbb\xbf\xff\xfe") and len(head) < _HEAD_BYTES:
-        raise InputError(f"{path}: the file is empty. Export or copy it again.")
-    if text.is_binary(head) and b"\nPeaks=" not in head:
-        raise NotAMeasurement(f"{path}: a binary file of no known instrument. Export it as text or CSV.")
-    if len(head) == _HEAD_BYTES:
-        head = head[: head.rfind(b"\n") + 1] if head_only else limits.read_bytes(path)
-    return _open_text(path, text.decode(path, head, settings.encoding), settings)
-
-
-def _open_text(path: Path, decoded: text.Text, settings: ReadSettings) -> Contents:
-    data = decoded.data
-    if palmsens.SIGNATURE in data[:200]:
-        return Contents("palmsens_pssession", data=data)
-    known = vendors.recognise(data)
-    if known is vendors.NEWARE_TEXT:
-        data = neware.flatten(data)
-    if known.name == "ivium" and b"\nMethod=Impedance" not in data:
-        raise NotAMeasurement(f"{path}: an Ivium file of another method than impedance.")
-    sheets: list[Sheet] = [TextSheet(str(path), block, above) for above, block in vendors.blocks(data, known)]
-    contents = _tables(path, sheets, known, settings)
-    if decoded.code_page and known is vendors.TABLE:
-        return replace(
-            contents, notes=(f"Took the encoding to be {decoded.code_page} (instrument.encoding).",)
-        )
-    return contents
-
-
-def _tables(
-    path: Path, sheets: list[Sheet], known: vendors.Format, settings: ReadSettings, container: str = ""
-) -> Contents:
-    found = [find_layout(sheet, known, settings) for sheet in sheets]
-    if layouts := [each for each in found if isinstance(each, Layout)]:
-        name = layouts[0].format.name
-        return Contents(f"{name.partition('_')[0]}_{container}" if container else name, layouts)
-    if known.block:
-        raise NotAMeasurement(
-            f"{path}: a {known.name} file with no impedance table and no current. Check the run."
-        )
-    seen = next((", ".join(filter(None, row)) for row in found if isinstance(row, list) and row), "")
-    raise NotAMeasurement(
-        f"{path}: neither a trace (current and voltage) nor a spectrum (frequency and impedance)"
-        + (f"; its columns are {seen:.120}" if seen else "")
-        + ". If it is one, name its columns with instrument.columns.*."
     )
 
 

@@ -25,7 +25,8 @@ TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|summe|mean|average|합계|평
 
 _HEAD_BYTES = 2**19
 _SAMPLE_ROWS = 8
-_GAP = re.compile(r"\s+(?![\s(\[/])(?<!/ )")
+# A unit in brackets or after a slash stays with its name.
+_GAP = re.compile(r"(?<=[)\]])\s+(?=[(\[])|\s+(?![\s(\[/])(?<!/ )")
 
 
 @dataclass(frozen=True)
@@ -224,7 +225,7 @@ def _read_regular(
             continue
         regular = data.count(header.separator.encode(), start, end) == frame.height * (width - 1)
         if regular and not (quoted and data.count(b"\n", start, end) != frame.height - 1):
-            return {int(column.name): column for column in frame.get_columns()}
+            return {int(column.name): column for column in frame.rechunk().get_columns()}
         break
     return None
 

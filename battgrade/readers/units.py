@@ -124,5 +124,5 @@ def readings(heading: str) -> Iterator[tuple[str, str | None, bool]]:
         yield squash(name), unit.strip(), True
     if match := _LAST_WORD.fullmatch(heading):
         yield squash(match[1]), match[2], False
-    if match := re.fullmatch(r"(.+[a-z])(m[AV]|[AV]|Hz|m?Ah|%)", heading):
+    if match := re.fullmatch(r"(.+?[a-z])(m?[AV]|Hz|m?Ah|m?Ohms?|Sec|Min|Hours|%)", heading):
         yield squash(match[1]), match[2], False

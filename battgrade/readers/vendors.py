@@ -23,6 +23,11 @@ class Format:
     """The columns' order, for files without a usable row of names."""
     impedance_only: bool = False
 
+    @property
+    def is_irregular(self) -> bool:
+        """Whether a file is more than a table under some lines of text."""
+        return bool(self.block or self.unnamed) or self is NEWARE_TEXT
+
 
 _SI = {"time": "s", "current": "A", "voltage": "V", "frequency": "Hz", "impedance": "ohm", "phase": "deg"}
 _ZVIEW = ("Freq", "Ampl", "Bias", "Time", "Z'", "Z''", "GD", "Err", "Range")
@@ -92,7 +97,7 @@ FORMATS = (
 )
 
 _SIGNATURE_WITHIN = 8192
-_ROW_OF_NUMBERS = re.compile(rb"(?:\n[-+\d.,;\t eE]{5,}(?=\n)){3}")
+_ROW_OF_NUMBERS = re.compile(rb'(?:\n"?[-+]?\d.*){3}')
 
 
 def recognise(head: bytes) -> Format:

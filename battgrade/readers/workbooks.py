@@ -28,6 +28,7 @@ ZIP, OLD_EXCEL, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 SHEET_MEMBER = re.compile(r"xl/worksheets/[^/]+\.xml")
 
 _HEAD_ROWS = 200
+_ROUNDED = r"^-?\d+\.\d{5,9}$"
 _WIDE_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{2,3})\d')
 _ROW_NUMBER = re.compile(rb'row r="(\d{1,9})"')
 
@@ -58,7 +59,7 @@ def is_workbook(names: list[str]) -> bool:
     return any(name.startswith("xl/") for name in names) or "content.xml" in names
 
 
-def open_workbook(path: Path, only: str | None) -> list[Sheet]:
+def open_workbook(path: Path, only: str | None) -> list[WorkSheet]:
     import fastexcel
 
     raw = limits.read_bytes(path)
@@ -116,21 +117,28 @@ class WorkSheet(Sheet):
         if not header.sample:
             return Cells(self.where, header.names, {i: pl.Series(dtype=pl.String) for i in wanted}, range(0))
         frame = self._load(header.first, schema_sample_rows=None)
-        columns = {index: frame.to_series(index) for index in wanted}
-        mixed = [
-            i
-            for i, cells in columns.items()
-            if cells.dtype == pl.String and cells.str.contains(r"\.\d{9}").any()
-        ]
-        floats = self._load(header.first, dtypes="float") if mixed else frame
-        for index in mixed:
-            # Among text, a number comes rounded to nine decimals, which is too few for microamperes.
-            exact, rounded = floats.to_series(index), columns[index].str.contains(r"\.\d{9}$")
-            columns[index] = exact.cast(pl.String).zip_with(exact.is_not_null() & rounded, columns[index])
+        columns = self._exact({index: frame.to_series(index) for index in wanted}, header.first)
         line = header.first + 1
         cells = Cells(self.where, header.names, columns, range(line, line + frame.height))
         cells.keep(np.any([values.is_not_null().to_numpy() for values in columns.values()], axis=0))
         return cells
+
+    def as_text(self) -> bytes:
+        """The sheet as lines with tabs."""
+        columns = self._exact(dict(enumerate(self._load(0, dtypes="string").get_columns())), 0)
+        fields = pl.all().str.replace_all(r"[\t\r\n]", " ").fill_null("")
+        lines = pl.DataFrame(list(columns.values())).select(pl.concat_str(fields, separator="\t"))
+        return "\n".join([*lines.to_series().str.strip_chars_end("\t"), ""]).encode()
+
+    def _exact(self, columns: dict[int, pl.Series], first: int) -> dict[int, pl.Series]:
+        """Among text, a number comes rounded to nine decimals, which is too few for microamperes."""
+        mixed = [index for index, cells in columns.items() if cells.dtype == pl.String]
+        mixed = [index for index in mixed if columns[index].str.contains(_ROUNDED).any()]
+        floats = self._load(first, dtypes="float").get_columns() if mixed else []
+        for index in mixed:
+            rounded = floats[index].is_not_null() & columns[index].str.contains(_ROUNDED)
+            columns[index] = floats[index].cast(pl.String).zip_with(rounded, columns[index])
+        return columns
 
 
 class ParquetSheet(Sheet):

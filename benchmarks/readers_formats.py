@@ -1,0 +1,71 @@
+"""Vendor samples against their right answers, and tables in the forms that people save them in."""
+
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import polars as pl
+
+from battgrade.errors import InputError
+from battgrade.readers.measurement import read
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+sys.path.insert(0, str(ROOT / "tests"))
+
+import reader_samples as samples  # noqa: E402
+
+
+def report(what: str, results: dict[str, bool]) -> None:
+    print(f"{what}: {sum(results.values())} of {len(results)} (target: all)")
+    for name in (name for name, right in results.items() if not right):
+        print(f"  wrong: {name}")
+
+
+def vendors(scratch: Path) -> None:
+    entries = {DATA / "formats" / entry["file"]: entry for entry in samples.vendor_samples(DATA / "formats")}
+    report(
+        "Vendor samples right", {path.name: samples.is_right(path, entry) for path, entry in entries.items()}
+    )
+    again = {
+        f"{path.name} as {form}": samples.is_right(samples.write(scratch / "again", content), entry)
+        for path, entry in entries.items()
+        for form, content in samples.saved_again(path, entry).items()
+    }
+    report("The same, saved again as a spreadsheet would (simulated)", again)
+
+
+def bitrode() -> None:
+    equal = {}
+    for raw, tidy in samples.BITRODE_COPIES.items():
+        trace = read(DATA / "cycling" / raw).trace
+        equal[raw] = trace is not None and trace.to_frame().equals(
+            pl.read_csv(DATA / "cycling" / tidy).cast(pl.Float64)
+        )
+    report("Raw Bitrode files equal to their tidy copies", equal)
+
+
+def forms(scratch: Path) -> None:
+    outcomes: Counter[str] = Counter()
+    for rows, reader in samples.KINDS.values():
+        clean = reader(samples.write(scratch / "table", rows))
+        for form in samples.FORMS.values():
+            try:
+                same = reader(samples.write(scratch / "table", form(rows))) == clean
+                outcomes["same" if same else "misread"] += 1
+            except InputError:
+                outcomes["refused"] += 1
+            except Exception:
+                outcomes["crashed"] += 1
+    counts = ", ".join(f"{outcomes[name]} {name}" for name in ("same", "refused", "misread", "crashed"))
+    print(
+        f"{len(samples.FORMS)} forms of {', '.join(samples.KINDS)}: {counts} (target: 0 misread, 0 crashed)"
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        forms(Path(folder))
+        vendors(Path(folder))
+    bitrode()
