@@ -133,7 +133,8 @@ def _near_top_under_load(step: Step, limits: Limits) -> bool:
     # A worn or cold cell drops more, but so does a healthy one some way into its discharge.
     drop_v, stop = min(0.14 * c_rate, 0.27), step.rows.stop
     if stop < len(trace):  # The rebound when the load ends is at least the drop when it began.
-        drop_v = min(drop_v, (trace.voltage_v[stop] - trace.voltage_v[stop - 1]) / limits.series)
+        rebound_v = trace.voltage_v[stop : stop + 3].max() - trace.voltage_v[stop - 1]
+        drop_v = min(drop_v, rebound_v / limits.series)
     return bool(below_top[0] <= _RESTED_V + drop_v) and _just_begun(step, limits)
 
 

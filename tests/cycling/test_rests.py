@@ -5,7 +5,7 @@ from cycler_logs import CELL, Cycler
 from battgrade.cycling.ocv import predict_ocv
 from battgrade.cycling.rests import RestSettings, find_rests
 
-SPREAD = tuple((0.0012, tau_s) for tau_s in (3, 15, 70, 300)) + ((0.0006, 1500),)
+SPREAD = (*((0.0012, tau_s) for tau_s in (3, 15, 70, 300)), (0.0006, 1500))
 
 
 def relaxing(seconds):
