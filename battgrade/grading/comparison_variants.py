@@ -116,14 +116,14 @@ def _table(path: Path, schema: dict[str, Any]) -> pl.DataFrame:
 
 
 def _lot(config: dict[str, Any], seen: tuple[Path, ...] = ()) -> str:
-    """Recorded modules are known by their folder, a run graded again by that run's lot, others by the seed."""
-    if not config.get("input"):
-        # A larger simulated lot begins with the smaller one's modules.
-        batch = {key: value for key, value in (config.get("batch") or {}).items() if key != "size"}
-        bench = config.get("instrument") or {}
-        made_from = [config.get("seed"), config.get("module"), batch, bench.get("driver"), bench.get("lot")]
-        return json.dumps(made_from, sort_keys=True, default=str)
-    source = Path(config["input"]).resolve()
-    if is_run(source) and source not in seen:
-        return _lot(read_config(source), (*seen, source))
-    return str(source)
+    """What a run's modules are known by: their folder, what the simulator made them from, or their manifest."""
+    if config.get("input"):
+        source = Path(config["input"]).resolve()
+        graded_again = source not in seen and is_run(source)
+        return _lot(read_config(source), (*seen, source)) if graded_again else str(source)
+    bench, module, batch = (config.get(key) or {} for key in ("instrument", "module", "batch"))
+    if bench.get("driver", "simulated") != "simulated":
+        return f"manifest {batch.get('manifest')}"
+    # The size is left out, since a larger simulated lot begins with the smaller one's modules.
+    ratings = [module.get(key) for key in ("rated_ah", "v_min", "v_max", "series", "ocv")]
+    return json.dumps([config.get("seed"), bench.get("lot"), ratings], sort_keys=True, default=str)

@@ -43,7 +43,7 @@ def _write_page(batch: Batch) -> None:
     found = findings(batch, packs)
     page = render(
         "report.html",
-        title=batch.summary["name"],
+        title=f"Report: {batch.summary['name']}",
         batch=batch,
         facts=facts,
         tiles=list(_tiles(batch)),
@@ -96,11 +96,12 @@ def _lot(batch: Batch, found: Sequence[Finding]) -> dict[str, Any]:
         ("Voltage (V)", table["ocv_v"], 3),
         ("Self-discharge (mV/day)", table["self_discharge_mv_per_day"], 2),
         ("Cycles left", table["remaining_cycles"], 0),
-        ("Channel (h)", table["channel_hours"], 1),
+        ("Channel (h)", table["channel_hours"], 2),
         ("Pack", pl.Series(packs), None),
     ]
-    named = ("module_id", "reason", "notes", "soh_pct", "soh_low_pct", "soh_high_pct", "soh_source")
+    named = ("module_id", "reason", "notes", "soh_low_pct", "soh_high_pct", "soh_source")
     return {name: table[name] for name in named} | {
+        "soh_pct": [facts.shown_soh(batch, soh_pct) for soh_pct in table["soh_pct"]],
         "confidence": batch.confidence,
         "outcomes": [{"name": outcome.name, "colour": outcome.colour} for outcome in batch.outcomes],
         "outcome": [batch.outcomes.index(batch.outcome(module)) for module in batch.rows()],

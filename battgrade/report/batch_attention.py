@@ -42,10 +42,12 @@ def findings(batch: Batch, packs: Sequence[Pack]) -> list[Finding]:
 
 
 def _about_modules(batch: Batch) -> Iterator[Finding]:
-    def finding(level: Level, condition: pl.Expr, title: str, text: str = "") -> Finding:
+    def finding(
+        level: Level, condition: pl.Expr, title: str, text: str = "", column: str = "reason"
+    ) -> Finding:
         rows = batch.where(condition)
         title = title.format(counted(len(rows), "module"))
-        return Finding(level, title, text or _reasons(batch, rows), rows)
+        return Finding(level, title, text or _examples(batch, rows, column), rows)
 
     flagged = [name for name, fits in batch.fits.items() if not all(fit["valid"] for fit in fits)]
     in_flagged = pl.col("module_id").is_in(flagged)
@@ -53,18 +55,24 @@ def _about_modules(batch: Batch) -> Iterator[Finding]:
     yield finding("alarm", pl.col("status") == "error", "{} ended in an error")
     yield finding("warning", pl.col("status") == "needs_test", "{} still to be tested")
     yield finding("warning", _GRADED & (pl.col("grade") == REJECT), "{} rejected")
-    yield finding("warning", in_flagged, "{} with a flagged spectrum", "Its fit is not to be trusted.")
+    yield finding(
+        "warning",
+        in_flagged,
+        "{} with a flagged spectrum",
+        "The fit to such a spectrum is not to be trusted.",
+    )
     why = "A soft short shows only in two resting voltages, days apart."
     yield finding("warning", unchecked, "Self-discharge not checked on {}", why)
     yield _audit(batch)
     why = f"The {batch.confidence} interval of the SOH spans a grade limit."
     yield finding("note", _GRADED & _spans_a_limit(batch), "{} close to a limit", why)
-    yield finding("note", pl.col("notes") != "", "{} with notes", "Open a module to read them.")
+    yield finding("note", pl.col("notes") != "", "{} with notes", column="notes")
 
 
-def _reasons(batch: Batch, rows: Sequence[int]) -> str:
-    first = batch.modules["module_id", "reason"][list(rows[:3])]
-    return " · ".join(f"{name}: {reason}" for name, reason in first.iter_rows())
+def _examples(batch: Batch, rows: Sequence[int], column: str) -> str:
+    """The first few modules, each with its own words."""
+    first = batch.modules["module_id", column][list(rows[:3])].drop_nulls()
+    return " · ".join(f"{name}: {text.removeprefix(f'{REJECT}: ')}" for name, text in first.iter_rows())
 
 
 def _spans_a_limit(batch: Batch) -> pl.Expr:
@@ -73,14 +81,14 @@ def _spans_a_limit(batch: Batch) -> pl.Expr:
 
 
 def _audit(batch: Batch) -> Finding:
-    audited = pl.col("audit") & (pl.col("soh_source") == "measured")
-    rows = batch.where(audited)
-    other = len(batch.where(audited & (pl.col("grade") != pl.col("estimated_grade"))))
-    miss = (pl.col("soh_pct") - pl.col("estimated_soh_pct")).abs().filter(audited).mean()
-    error = batch.modules.select(miss).item()
+    """The short test vouches only for SOH, so a grade lowered by another limit does not count against it."""
+    rows = batch.where(pl.col("audit") & (pl.col("soh_source") == "measured"))
+    audited = batch.modules["soh_pct", "estimated_soh_pct", "estimated_grade"][rows]
+    held = sum(batch.grading.by_soh(soh_pct) == grade for soh_pct, _, grade in audited.iter_rows())
+    error = audited.select((pl.col("soh_pct") - pl.col("estimated_soh_pct")).abs().mean()).item()
     return Finding(
-        "warning" if other else "note",
-        f"Audit: {other} of {counted(len(rows), 'estimated grade')} did not hold",
-        "" if error is None else f"The estimates were {error:.1f} points of SOH off, on average.",
+        "note" if held == len(rows) else "warning",
+        f"Audit: {held} of {counted(len(rows), 'estimated grade')} confirmed",
+        "" if error is None else f"Mean error: {error:.1f} points of SOH.",
         rows,
     )

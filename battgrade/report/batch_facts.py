@@ -10,7 +10,7 @@ from battgrade.report.batch_run import Batch, Row
 
 _RESISTANCE_SOURCES = {
     "pulse": "from a current pulse",
-    "step": "from a current step out of a rest",
+    "step": "from a current step",
     "impedance": "from the impedance fit",
     "manifest": "as entered in the manifest",
 }
@@ -52,6 +52,13 @@ def moment(iso: str | None) -> str:
         return iso or ""
 
 
+def shown_soh(batch: Batch, soh_pct: float | None) -> float | None:
+    """An SOH to show with one decimal: 79.96 must not read as the 80.0 that it missed."""
+    if soh_pct is None or batch.grading.by_soh(round(soh_pct, 1)) == batch.grading.by_soh(soh_pct):
+        return soh_pct
+    return math.floor(10 * soh_pct) / 10
+
+
 def headline(batch: Batch, module: Row) -> list[Fact]:
     """The four figures that a buyer asks for. An unknown one has no value."""
     places = decimals(batch.module.rated_ah)
@@ -64,7 +71,7 @@ def headline(batch: Batch, module: Row) -> list[Fact]:
     soh = _joined(source, _interval(batch, module, "soh_{}_pct", "%", 1))
     capacity = _joined(source, _interval(batch, module, "capacity_{}_ah", "Ah", places))
     facts = [
-        Fact("State of health", quantity(module["soh_pct"], "%", 1), soh),
+        Fact("State of health", quantity(shown_soh(batch, module["soh_pct"]), "%", 1), soh),
         Fact("Capacity", quantity(module["capacity_ah"], "Ah", places), capacity),
         Fact("Energy", quantity(module["energy_wh"], "Wh"), source or ""),
         Fact("Resistance", milliohms(module["resistance_ohm"]), _joined(*resistance, by="\n")),
@@ -76,10 +83,11 @@ def condition(batch: Batch, module: Row) -> list[Fact]:
     """What else is known of the module. Self-discharge is named even where it was not checked."""
     arrival, weakest = module["arrival_ocv_v"], module["weakest_cell"]
     soc = _joined(module["soc_source"], _interval(batch, module, "soc_{}_pct", "%", 0))
+    resting = _interval(batch, module, "ocv_{}_v", "V", 3)
     leak = quantity(module["self_discharge_mv_per_day"], "mV/day", 2)
     cycles = _interval(batch, module, "remaining_cycles_{}", "", 0)
     facts = [
-        Fact("Resting voltage", quantity(module["ocv_v"], "V", 3), "after the test"),
+        Fact("Resting voltage", quantity(module["ocv_v"], "V", 3), _joined("after the test", resting)),
         Fact("Voltage on arrival", quantity(arrival, "V", 3)),
         Fact("State of charge", quantity(module["soc_pct"], "%", 0), soc),
         Fact("Cell imbalance", quantity(module["imbalance_mv"], "mV", 0)),
@@ -105,7 +113,7 @@ def method(batch: Batch, module: Row) -> list[Fact]:
         Fact("Discharge rate", "" if rate is None else f"{rate:.2g}C"),
         Fact("Temperature", quantity(module["temperature_c"], "°C", 1)),
         Fact("Short test gave", estimate, audit),
-        Fact("Channel time", quantity(module["channel_hours"], "h", 1), saved and saving(saved)),
+        Fact("Channel time", quantity(module["channel_hours"], "h", 2), saved and saving(saved)),
     ]
     return [Fact(name, value, remark or "") for name, value, remark in facts if value]
 

@@ -22,17 +22,6 @@ from battgrade.store.tables import read_parquet
 Row = dict[str, Any]
 
 _NEWEST_SUMMARY = 1
-_TEXT_COLUMNS = """module_id status grade reason soh_source soc_source resistance_source appearance channel
-    tested_at estimated_grade notes"""
-_NUMBER_COLUMNS = """capacity_ah capacity_low_ah capacity_high_ah energy_wh soh_pct soh_low_pct soh_high_pct
-    resistance_ohm resistance_ratio ocv_v arrival_ocv_v soc_pct soc_low_pct soc_high_pct imbalance_mv weakest_cell
-    self_discharge_mv_per_day temperature_c test_c_rate remaining_cycles remaining_cycles_low remaining_cycles_high
-    estimated_soh_pct channel_hours channel_hours_saved"""
-_COLUMNS: dict[str, type[pl.DataType]] = {
-    **dict.fromkeys(_TEXT_COLUMNS.split(), pl.String),
-    **dict.fromkeys(_NUMBER_COLUMNS.split(), pl.Float64),
-    "audit": pl.Boolean,
-}
 _SOURCES = {
     "simulated": "Simulated bench",
     "files": "Recorded files",
@@ -99,6 +88,9 @@ class Batch:
         self.outcomes = outcomes(self.grading.names)
         self.simulated = self.summary["source"] == "simulated"
         self.source = _SOURCES.get(self.summary["source"], self.summary["source"])
+        # Recorded files were not taken under one of our protocols: only their staging is ours.
+        ours = self.summary["source"] != "files" or self.summary["protocol"] != "full"
+        self.protocol: str | None = self.summary["protocol"] if ours else None
         self.confidence = f"{self.summary['confidence_pct']:g} %"
 
     def table(self, name: str) -> pl.DataFrame:
@@ -109,18 +101,24 @@ class Batch:
         return read_parquet(path).with_columns(pl.selectors.float().replace([np.inf, -np.inf, np.nan], None))
 
     @cached_property
+    def _schema(self) -> pl.Schema:
+        from battgrade.grading.results import MODULES  # It loads the estimators, which `bin` has no use for.
+
+        return MODULES
+
+    @cached_property
     def modules(self) -> pl.DataFrame:
         """The `modules` table with every known column, whether or not the run filled it."""
         stored = self.table("modules")
         known = {
             name: (pl.col(name) if name in stored.columns else pl.lit(None)).cast(kind)
-            for name, kind in _COLUMNS.items()
+            for name, kind in self._schema.items()
         }
         return stored.with_columns(**known)
 
     @cached_property
     def manifest_columns(self) -> list[str]:
-        return [name for name in self.modules.columns if name not in _COLUMNS]
+        return [name for name in self.modules.columns if name not in self._schema]
 
     def rows(self) -> Iterator[Row]:
         return self.modules.iter_rows(named=True)

@@ -42,6 +42,8 @@ class Plot:
     y: Axis
     line: str
     dots: str = ""
+    cut: bool = False
+    """Whether points lie below the plot."""
 
 
 def discharge_plot(curve: Floats) -> Plot | None:
@@ -60,13 +62,24 @@ def nyquist_plot(spectrum: Floats) -> Plot | None:
     measured, fitted = (_finite(spectrum[:, columns] * (1e3, -1e3)) for columns in ([1, 2], [3, 4]))
     if len(measured) < 2:
         return None
+    floor = _tail_floor(measured[:, 0], measured[:, 1])
+    cut = bool((measured[:, 1] < floor).any())
+    measured, fitted = (points[points[:, 1] >= floor] for points in (measured, fitted))
     both = np.vstack([measured, fitted])
     (left, right), (bottom, top) = _padded(both[:, 0]), _padded(both[:, 1])
     scale = max((right - left) / WIDTH, (top - bottom) / HEIGHT)
     left, bottom = (left + right - scale * WIDTH) / 2, (bottom + top - scale * HEIGHT) / 2
     x = Axis("Re Z (mΩ)", left, left + scale * WIDTH, WIDTH)
     y = Axis("−Im Z (mΩ)", bottom, bottom + scale * HEIGHT, HEIGHT)
-    return Plot(x, y, _line(x, y, fitted), "".join(f"M{pair}h0" for pair in _pairs(x, y, measured)))
+    return Plot(x, y, _line(x, y, fitted), "".join(f"M{pair}h0" for pair in _pairs(x, y, measured)), cut)
+
+
+def _tail_floor(real: Floats, minus_imaginary: Floats) -> float:
+    """The lowest -Im Z worth showing: the leads' inductive tail can be many times the size of the arcs."""
+    capacitive = minus_imaginary > 0
+    if capacitive.sum() < 5:
+        return -math.inf
+    return -0.6 * float(max(np.ptp(real[capacitive]), minus_imaginary[capacitive].max()))
 
 
 def _finite(points: Floats) -> Floats:

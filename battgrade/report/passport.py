@@ -29,7 +29,8 @@ def record(batch: Batch, module: Row) -> dict[str, Any]:
         **columns("capacity_ah", "capacity_low_ah", "capacity_high_ah", "energy_wh"),
         **columns("soh_pct", "soh_low_pct", "soh_high_pct", "soh_source"),
         **columns("resistance_ohm", "resistance_source", "resistance_ratio"),
-        **columns("ocv_v", "arrival_ocv_v", "soc_pct", "soc_low_pct", "soc_high_pct", "soc_source"),
+        **columns("ocv_v", "ocv_low_v", "ocv_high_v", "arrival_ocv_v"),
+        **columns("soc_pct", "soc_low_pct", "soc_high_pct", "soc_source"),
         **columns("imbalance_mv", "self_discharge_mv_per_day", "appearance"),
         "weakest_cell": None if weakest is None else int(weakest),
         **columns("remaining_cycles", "remaining_cycles_low", "remaining_cycles_high"),
@@ -46,7 +47,7 @@ def _method(batch: Batch) -> dict[str, Any]:
         "software": f"battgrade {batch.run['battgrade']}",
         "run": batch.summary["name"],
         "source": batch.summary["source"],
-        "protocol": batch.summary["protocol"],
+        "protocol": batch.protocol,
         "confidence_pct": batch.summary["confidence_pct"],
         "min_soh_pct": dict(zip(batch.grading.names, batch.grading.boundaries_pct, strict=True)),
     }

@@ -35,7 +35,7 @@ def _about(batch: Batch) -> pl.DataFrame:
         ("Started", batch.run["started"]),
         ("Measurements", batch.source),
         ("Module type", f"{batch.module.name}, rated {batch.module.rated_ah:g} Ah"),
-        ("Protocol", summary["protocol"]),
+        ("Protocol", batch.protocol),
         ("Intervals", batch.confidence),
         ("Software", f"battgrade {batch.run['battgrade']}"),
         *(("Warning", warning) for warning in summary.get("warnings") or ()),

@@ -5,6 +5,7 @@ import zipfile
 from xml.etree import ElementTree
 
 import fastexcel
+import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given
@@ -15,6 +16,7 @@ from battgrade.grading.packs import PackSettings, match
 from battgrade.report.batch import write_report
 from battgrade.report.batch_attention import findings
 from battgrade.report.batch_run import Batch
+from battgrade.report.certificate_plots import nyquist_plot
 from battgrade.report.picklist import equalise, write_pick_list
 from battgrade.store.files import safe_name
 from battgrade.store.tables import write_table
@@ -44,7 +46,7 @@ def awkward(tmp_path_factory):
 
 def test_a_record_has_identity_date_method_and_results(tmp_path):
     rows = [row | {"supplier": "007"} for row in graded_modules(4)]
-    stored = record(reported(tmp_path, rows, source="files"), "M001")
+    stored = record(reported(tmp_path, rows, source="scpi"), "M001")
     for name in (
         "grade",
         "tested_at",
@@ -66,6 +68,25 @@ def test_a_certificate_says_what_was_estimated_simulated_or_not_checked(tmp_path
     for words in ("Estimated, not measured", "No real module was tested"):
         assert words in estimated and words not in measured
     assert "not checked" in measured
+
+
+def test_recorded_files_are_not_said_to_follow_our_protocol(tmp_path):
+    reported(tmp_path, graded_modules(1), source="files")
+    assert record(tmp_path, "M001")["method"]["protocol"] is None
+    assert "protocol" not in certificate(tmp_path, "M001")
+
+
+def test_an_soh_just_under_a_limit_is_not_rounded_up_to_it(tmp_path):
+    reported(tmp_path, [graded_modules(1)[0] | {"soh_pct": 79.97, "grade": "B"}])
+    assert "<b>79.9 %</b>" in certificate(tmp_path, "M001")
+
+
+def test_a_long_inductive_tail_does_not_shrink_the_arc_on_a_certificate():
+    hertz = np.geomspace(0.1, 1e5, 60)
+    z = 0.1 + 2j * np.pi * hertz * 1e-6 + 0.01 / (1 + 1j * hertz / 10)
+    plot = nyquist_plot(np.column_stack([hertz, z.real, z.imag, z.real, z.imag]))
+    assert plot.cut and plot.x.high - plot.x.low < 30
+    assert (plot.x.high - plot.x.low) / plot.x.size == pytest.approx((plot.y.high - plot.y.low) / plot.y.size)
 
 
 def test_every_id_gets_its_own_files_inside_the_folder(awkward):
@@ -114,7 +135,7 @@ def test_what_needs_attention_is_listed_most_urgent_first(tmp_path):
         ("1 module rejected", [2]),
         ("1 module with a flagged spectrum", [3]),
         ("Self-discharge not checked on 1 module", [4]),
-        ("Audit: 1 of 1 estimated grade did not hold", [5]),
+        ("Audit: 0 of 1 estimated grade confirmed", [5]),
         ("1 module close to a limit", [6]),
         ("1 file skipped", []),
     ]

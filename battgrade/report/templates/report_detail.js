@@ -17,6 +17,15 @@ function dischargeFigure(points) {
   return {data, layout: smallLayout("Discharge curve", "Charge removed (Ah)", "Voltage (V)")};
 }
 
+// The leads' inductive tail can be many times the size of the arcs. Then the first view is of the arcs.
+function arcsView({x, y}) {
+  const real = x.filter((_, index) => y[index] > 0);
+  if (real.length < 5) return null;
+  const [left, right, top] = [Math.min(...real), Math.max(...real), Math.max(...y)];
+  const size = Math.max(right - left, top);
+  return Math.min(...y) < -size ? [[left - 0.2 * size, right + 0.1 * size], [-0.4 * size, top + 0.1 * size]] : null;
+}
+
 function nyquistFigure(points) {
   const [hertz, real, imaginary, fitReal, fitImaginary] = unpack(points, 5);
   const order = hertz.map((_, index) => index).sort((a, b) => hertz[a] - hertz[b]);
@@ -28,6 +37,12 @@ function nyquistFigure(points) {
   ];
   const layout = smallLayout("Nyquist plot", "Re Z (mΩ)", "−Im Z (mΩ)");
   layout.yaxis.scaleanchor = "x";
+  const view = arcsView(data[0]);
+  if (view) {
+    [layout.xaxis.range, layout.yaxis.range] = view;
+    layout.title.subtitle = {text: "Double-click for the whole inductive tail"};
+    layout.margin.t = 48;
+  }
   layout.legend = {orientation: "h", x: 1, xanchor: "right", y: 0, yanchor: "bottom", bgcolor: "#fff0"};
   return {data, layout};
 }
