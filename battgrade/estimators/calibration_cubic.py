@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from battgrade.eis.batch import usable
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.estimators.calibration_parts import Part, StoredFloats
-from battgrade.estimators.features import Lacking, numbers, temperatures
-from battgrade.estimators.soc_impedance import LEAST_LEVELS, Cubic, Quantity, count_levels, measure
+from battgrade.estimators.features import Band, Lacking, common_band, numbers, temperatures
+from battgrade.estimators.soc_impedance import LEAST_LEVELS, NAMES, Cubic, Quantity, count_levels, measure
 from battgrade.readers.reference import ReferenceSet
 from battgrade.records import Floats, Spectrum
 
 _MOST_SPECTRA = 150  # Ample for four coefficients, and each costs a circuit fit.
+_SHORT_SWEEP_HZ = 0.1  # Where a sweep for grading usually ends.
 
 
 class SocCurve(Part):
@@ -23,14 +26,20 @@ class SocCurve(Part):
 
     cubic: Cubic
     circuit: dict[str, Any]
+    band: Band
     temperatures_c: tuple[float, ...]
     soc_pct: StoredFloats
     values: StoredFloats
+    shorter: SocCurve | None = None
+    """The same for sweeps that end sooner: a circuit fitted over another band gives another R_ct."""
 
-    def measure(self, spectra: Mapping[str, Spectrum]) -> dict[str, float | str]:
-        """The cubic's quantity for each spectrum, or why there is none."""
-        found = measure(spectra, CircuitSettings.parse(self.circuit, "circuit.")) if spectra else {}
-        return {name: it if isinstance(it, str) else it[self.cubic.quantity] for name, it in found.items()}
+    def measure(self, spectra: Mapping[str, Spectrum]) -> dict[str, tuple[Cubic, float] | str]:
+        """For each spectrum, the cubic that suits it and the value to solve it for, or why there is none."""
+        circuit = CircuitSettings.parse(self.circuit, "circuit.")
+        values = _measure_in_band(spectra, self.band, circuit, self.cubic.quantity)
+        found = {name: it if isinstance(it, str) else (self.cubic, it) for name, it in values.items()}
+        short = {name: it for name, it in spectra.items() if self.band.lack(it)}
+        return found | self.shorter.measure(short) if self.shorter and short else found
 
 
 def fit_soc_curve(
@@ -38,24 +47,53 @@ def fit_soc_curve(
 ) -> SocCurve:
     """Fit the cubic at the set's most common temperature. Raises Lacking."""
     table = reference.measurements
-    has_spectrum = table["measurement_id"].is_in(list(reference.spectra)).to_numpy()
-    table = table.filter(has_spectrum & np.isfinite(numbers(table, "soc_pct")))
-    table = _whole_modules(
-        table.filter(_usual_temperature(numbers(table, "temperature_c"), temperature_gap_c))
-    )
-    _check_levels(table, "spectra with a soc_pct")
-    found = measure({name: reference.spectra[name] for name in table["measurement_id"]}, circuit)
-    values = {name: it[quantity] for name, it in found.items() if not isinstance(it, str)}
-    table = table.filter(pl.col("measurement_id").is_in(list(values)))
-    _check_levels(table, "valid spectra with a soc_pct")
-    soc_pct, points = numbers(table, "soc_pct"), np.array([values[name] for name in table["measurement_id"]])
+    swept = [name for name, spectrum in reference.spectra.items() if usable(spectrum).any()]
+    table = table.filter(pl.col("measurement_id").is_in(swept), np.isfinite(numbers(table, "soc_pct")))
+    table = table.filter(_usual_temperature(numbers(table, "temperature_c"), temperature_gap_c))
+    _check_levels(table := _whole_modules(table), "spectra with a soc_pct")
+    spectra = {name: reference.spectra[name] for name in table["measurement_id"]}
+    whole, short = (common_band(list(spectra.values()), least_hz) for least_hz in (0, _SHORT_SWEEP_HZ))
+    curve = _fit_in_band(table, spectra, whole, circuit, quantity)
+    if short.frequency_hz[0] > 1.1 * whole.frequency_hz[0]:
+        with suppress(Lacking):
+            return curve.model_copy(
+                update={"shorter": _fit_in_band(table, spectra, short, circuit, quantity)}
+            )
+    return curve
+
+
+def _fit_in_band(
+    table: pl.DataFrame,
+    spectra: Mapping[str, Spectrum],
+    band: Band,
+    circuit: CircuitSettings,
+    quantity: Quantity,
+) -> SocCurve:
+    found = _measure_in_band(spectra, band, circuit, quantity)
+    table = table.filter(pl.Series([not isinstance(found[name], str) for name in table["measurement_id"]]))
+    _check_levels(table, "valid spectra that show a charge-transfer arc")
+    soc_pct, values = numbers(table, "soc_pct"), np.array([found[name] for name in table["measurement_id"]])
+    cubic = Cubic.fit(quantity, soc_pct, values, table["module_id"].n_unique())
+    if cubic.curve(np.linspace(*cubic.soc_range_pct)).min() <= 0:
+        raise Lacking(
+            f"SOC from impedance does not suit these spectra: {NAMES[quantity][0]} follows no cubic"
+        )
     return SocCurve(
-        cubic=Cubic.fit(quantity, soc_pct, points, table["module_id"].n_unique()),
+        cubic=cubic,
         circuit=circuit.model_dump(mode="json", exclude_defaults=True),
+        band=band,
         temperatures_c=temperatures(table),
         soc_pct=soc_pct,
-        values=points,
+        values=values,
     )
+
+
+def _measure_in_band(
+    spectra: Mapping[str, Spectrum], band: Band, circuit: CircuitSettings, quantity: Quantity
+) -> dict[str, float | str]:
+    refused = {name: why for name, it in spectra.items() if (why := band.lack(it) or band.fault(it))}
+    good = {name: band.cut(spectrum) for name, spectrum in spectra.items() if name not in refused}
+    return {**refused, **(measure(good, circuit, quantity) if good else {})}
 
 
 def _check_levels(table: pl.DataFrame, what: str) -> None:

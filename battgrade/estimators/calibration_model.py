@@ -28,6 +28,7 @@ from battgrade.records import Floats, Spectrum
 
 _LABEL_RANGE_PCT = {"soh_pct": (0, 150), "soc_pct": (-5, 110)}
 _LEAST_MODULES_FOR_CURVE = 5
+_GROSS_ERROR = 30  # Times the range of an input's middle 80 %.
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,26 @@ def _read_rows(reference: ReferenceSet, inputs: Inputs) -> tuple[dict[str, Float
             rows[name] = row
         except Lacking as why:
             left_out[name] = str(why)
-    return rows, left_out
+    left_out |= _gross_errors(rows, inputs) if rows else {}
+    return {name: row for name, row in rows.items() if name not in left_out}, left_out
+
+
+def _gross_errors(rows: dict[str, Floats], inputs: Inputs) -> dict[str, str]:
+    """One overload marker or slipped unit would flatten an input for all rows, and stretch its accepted range."""
+    values = np.array(list(rows.values()))
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="nearest")
+    far = (np.abs(values - middle) > _GROSS_ERROR * (high - low)) & (high > low)
+    far &= np.abs(values - middle) > 0.5 * inputs.magnitude(middle)
+    names, found = (
+        list(rows),
+        zip(np.flatnonzero(far.any(axis=1)), far[far.any(axis=1)].argmax(axis=1), strict=True),
+    )
+    return {
+        names[
+            row
+        ]: f"its {inputs.names[column]} is {values[row, column]:.4g}, where {middle[column]:.4g} is usual"
+        for row, column in found
+    }
 
 
 def _check_count(table: pl.DataFrame, label: str, confidence_pct: float, left_out: dict[str, str]) -> None:

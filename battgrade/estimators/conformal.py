@@ -18,7 +18,7 @@ from battgrade.records import Floats
 
 _DOUBT_SHARES = (0.0, 0.2, 0.4, 0.6)
 # Never Gaussian: a few dozen modules cannot show that large errors are as rare as that.
-_TAIL_DEGREES = (3, 4, 6, 10, 20)
+_TAIL_DEGREES = (2, 3, 5, 8, 15, 30)
 _LEAST_ERROR = 0.05  # In points. No capacity test repeats better, whatever the fit says.
 
 
@@ -82,21 +82,27 @@ class Errors(Part):
         from scipy.special import stdtr
 
         weights, error = module_weights(modules), measured - estimate
-        shapes = [(share, degrees) for share in _DOUBT_SHARES for degrees in _TAIL_DEGREES]
-        fits = [_fit_t(_scores(error, doubt, s), _width(doubt, s), weights, degrees) for s, degrees in shapes]
-        best = int(np.argmax([likelihood for likelihood, _ in fits]))
-        (share, degrees), scale = shapes[best], fits[best][1]
+        fits = {
+            share: [
+                _fit_t(_scores(error, doubt, share), _width(doubt, share), weights, d) for d in _TAIL_DEGREES
+            ]
+            for share in _DOUBT_SHARES
+        }
+        share = max(fits, key=lambda share: max(fits[share]))
+        likelihood, scale = np.array(fits[share]).T
+        # So few errors seldom settle how heavy the tail is, so each shape counts by its likelihood.
+        belief = np.exp(weights.sum() * (likelihood - likelihood.max()))
         # The scale is itself estimated, which thickens the tail as it does in a t test.
-        degrees_left = 1 / (1 / degrees + 1 / weights.sum())
-        steps = np.sinh(np.linspace(0, 5, 201))
+        degrees = 1 / (1 / np.array(_TAIL_DEGREES) + 1 / weights.sum())
+        scores = scale.max() * np.sinh(np.linspace(0, 5, 201))
         return cls(
             modules=modules,
             measured=measured,
             estimate=estimate,
             doubt=doubt,
             doubt_share=share,
-            tail_score=scale * steps,
-            tail_share=stdtr(degrees_left, -steps),
+            tail_score=scores,
+            tail_share=stdtr(degrees, -scores[:, None] / scale) @ (belief / belief.sum()),
         )
 
 

@@ -36,24 +36,38 @@ class Band(Part):
     widest_gap_decades: float
 
     def sample(self, spectrum: Spectrum | None) -> Complexes:
-        """The impedance at the band's frequencies."""
-        if spectrum is None or not len(spectrum := _tidy(spectrum)):
-            raise Lacking("it has no spectrum")
-        measured, (low, high) = spectrum.frequency_hz, self.frequency_hz[[0, -1]]
+        """The impedance at the band's frequencies. Raises Lacking."""
+        spectrum = _tidy(spectrum or _NO_SPECTRUM)
+        if why := self.lack(spectrum):
+            raise Lacking(why)
+        return np.interp(np.log(self.frequency_hz), np.log(spectrum.frequency_hz), spectrum.z_ohm)
+
+    def lack(self, spectrum: Spectrum) -> str | None:
+        """How a spectrum fails to cover the band, or None."""
+        measured, (low, high) = np.sort(spectrum.frequency_hz[usable(spectrum)]), self.frequency_hz[[0, -1]]
+        if not len(measured):
+            return "it has no spectrum"
         if measured[0] > low * _EDGE_TOLERANCE or measured[-1] < high / _EDGE_TOLERANCE:
-            raise Lacking(
+            return (
                 f"its spectrum spans {measured[0]:.4g} to {measured[-1]:.4g} Hz, "
                 f"and the calibration needs {low:.4g} to {high:.4g} Hz"
             )
-        if (gap := _widest_gap(measured, low, high)) > self.widest_gap_decades:
-            raise Lacking(f"its spectrum has a gap of {gap:.1f} decades")
-        return np.interp(np.log(self.frequency_hz), np.log(measured), spectrum.z_ohm)
+        gap = _widest_gap(measured, low, high)
+        return f"its spectrum has a gap of {gap:.1f} decades" if gap > self.widest_gap_decades else None
 
     def fault(self, spectrum: Spectrum) -> str | None:
-        """Why a spectrum is invalid, or None. Points above the band, where leads resonate, do not count."""
+        """Why a spectrum is invalid, or None. A fault above the band, where leads resonate, does not count."""
+        if (whole := check(spectrum)).valid:
+            return None
         above = spectrum.frequency_hz[spectrum.frequency_hz >= self.frequency_hz[-1]]
-        validity = check(select(spectrum, max_hz=above.min(initial=np.inf)))
-        return None if validity.valid else f"its spectrum is invalid ({validity.reason})"
+        if check(select(spectrum, max_hz=above.min(initial=np.inf))).valid:
+            return None
+        return f"its spectrum is invalid ({whole.reason})"
+
+    def cut(self, spectrum: Spectrum) -> Spectrum:
+        """The points in the band."""
+        low, high = self.frequency_hz[[0, -1]]
+        return select(spectrum, low / _EDGE_TOLERANCE, high * _EDGE_TOLERANCE)
 
 
 class Inputs(Part):
@@ -67,7 +81,7 @@ class Inputs(Part):
     @property
     def names(self) -> list[str]:
         """Each entry of a row, in words."""
-        hertz = [] if self.band is None else self.band.frequency_hz
+        hertz = np.empty(0) if self.band is None else self.band.frequency_hz
         return [*self.columns, *(f"z_{part}_ohm at {f:.3g} Hz" for part in ("real", "imag") for f in hertz)]
 
     def read(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> Floats:
@@ -140,7 +154,7 @@ def choose_inputs(reference: ReferenceSet, ignore: Collection[str] = ()) -> Inpu
     return Inputs(
         columns=tuple(columns),
         differences=_differences([values[name][complete] for name in columns], columns),
-        band=_common_band([spectra[row] for row in np.flatnonzero(complete)]) if SPECTRUM in chosen else None,
+        band=common_band([spectra[row] for row in np.flatnonzero(complete)]) if SPECTRUM in chosen else None,
     )
 
 
@@ -175,10 +189,11 @@ def _differences(values: Sequence[Floats], names: Sequence[str]) -> tuple[tuple[
     return tuple(pairs)
 
 
-def _common_band(spectra: Sequence[Spectrum]) -> Band:
+def common_band(spectra: Sequence[Spectrum], least_hz: float = 0) -> Band:
     """The band that nine spectra in ten cover, without its inductive top."""
+    spectra = [tidy for tidy in map(_tidy, spectra) if len(tidy)]
     ends = np.array([spectrum.frequency_hz[[0, -1]] for spectrum in spectra])
-    low = np.quantile(ends[:, 0], 0.9, method="higher")
+    low = max(least_hz, np.quantile(ends[:, 0], 0.9, method="higher"))
     high = max(low, np.quantile(ends[:, 1], 0.1, method="lower"))
     crossing = np.median([s.frequency_hz[s.z_ohm.imag < 0].max(initial=0) for s in spectra])
     if crossing > 10 * low:

@@ -48,7 +48,7 @@ class Novelty(Part):
         worst = int(np.argmax(outside))
         point = self.scaling(_compress(self.inputs.derived(row[None])[0], self.typical))[0]
         distance = _local_distance(point, self.known) / self.most_distance
-        why = f"its inputs do not fit the pattern there ({distance:.1f} times the limit)"
+        why = f"its inputs do not fit the pattern there ({distance:.2f} times the limit)"
         if outside[worst] > 1:
             seen = f"{self.low[worst]:.4g} to {self.high[worst]:.4g}"
             why = f"{self.inputs.names[worst]} is {row[worst]:.4g}, and was {seen} there"

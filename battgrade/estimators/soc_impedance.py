@@ -189,17 +189,21 @@ def count_levels(soc_pct: Floats) -> int:
 
 
 def measure(
-    spectra: Mapping[str, Spectrum], circuit: CircuitSettings
-) -> dict[str, dict[Quantity, float] | str]:
-    """Each spectrum's R_ct and τ, or why it has none. Inductive points are left out: `film_rc` has no inductor."""
+    spectra: Mapping[str, Spectrum], circuit: CircuitSettings, quantity: Quantity
+) -> dict[str, float | str]:
+    """Each spectrum's R_ct or τ, or why it has none."""
     from battgrade.eis.engine import fit_spectra
 
+    # The paper's circuit has no inductor.
     capacitive = {
         name: select(spectrum, max_hz=spectrum.frequency_hz[spectrum.z_ohm.imag < 0].max(initial=0))
         for name, spectrum in spectra.items()
     }
-    fits = fit_spectra(capacitive, circuit).fits
-    return {row["measurement_id"]: _quantities(row) for row in fits.iter_rows(named=True)}
+    fits = fit_spectra(capacitive, circuit.model_copy(update={"arcs_in_band": True})).fits
+    return {
+        name: _quantity(fit, spectrum, quantity)
+        for fit, (name, spectrum) in zip(fits.iter_rows(named=True), capacitive.items(), strict=True)
+    }
 
 
 def check_circuit(circuit: CircuitSettings) -> None:
@@ -212,8 +216,11 @@ def check_circuit(circuit: CircuitSettings) -> None:
         )
 
 
-def _quantities(fit: Mapping[str, Any]) -> dict[Quantity, float] | str:
-    if not fit["valid"] or not (r_ct := fit.get("r_ct_ohm")):
-        return f"its spectrum is invalid ({str(fit['reason']).rstrip('.')})"
-    tau = (r_ct * fit["q_dl"]) ** (1 / fit["n_dl"]) if fit.get("q_dl") else r_ct * fit["c_dl_f"]
-    return {"r_ct": r_ct, "tau": tau}
+def _quantity(fit: Mapping[str, Any], spectrum: Spectrum, quantity: Quantity) -> float | str:
+    if not (r_ct := fit.get("r_ct_ohm")):
+        return f"its spectrum cannot be fitted ({fit['reason']})"
+    if r_ct > 2 * np.ptp(spectrum.z_ohm.real):
+        return "its spectrum shows no charge-transfer arc"
+    if quantity == "r_ct":
+        return float(r_ct)
+    return float((r_ct * fit["q_dl"]) ** (1 / fit["n_dl"]) if fit.get("q_dl") else r_ct * fit["c_dl_f"])

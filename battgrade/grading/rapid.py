@@ -15,7 +15,7 @@ from battgrade.estimators.calibration_cubic import SocCurve
 from battgrade.estimators.calibration_model import Model, Prediction
 from battgrade.estimators.conformal import modules_needed
 from battgrade.estimators.features import Lacking
-from battgrade.estimators.soc_impedance import SocEstimate
+from battgrade.estimators.soc_impedance import Cubic, SocEstimate
 from battgrade.grading.rapid_risk import misgrade_risk, risk_limit
 from battgrade.grading.table import GradeTable
 from battgrade.readers.reference import ReferenceSet
@@ -104,13 +104,7 @@ class _Judge:
     def row(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> dict[str, Any]:
         row = {name: measurement.get(name) for name in ("measurement_id", "module_id")}
         row |= {"status": NEEDS_TEST, "unlike": False} | self._soh(measurement, spectrum)
-        if (
-            self.calibration.soc
-            and not row["unlike"]
-            and (row.get("risk_pct") is not None or not self.calibration.soh)
-        ):
-            row |= self._soc(self.calibration.soc, measurement, spectrum)
-        return row
+        return row | self._soc(measurement, spectrum)
 
     def _soh(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> dict[str, Any]:
         if (model := self.calibration.soh) is None:
@@ -121,13 +115,11 @@ class _Judge:
             found = model.predict(measurement, spectrum)
         except Lacking as why:
             return {"reason": f"no estimate: {why}"}
-        shown = (
-            self._interval("soh", model, found) if found.strangeness.score <= _MOST_STRANGENESS_SHOWN else {}
-        )
+        shown = self._interval("soh", model, found)
+        if (band := model.regression.inputs.band) and spectrum and (fault := band.fault(spectrum)):
+            return shown | {"unlike": not found.strangeness.score <= 1, "reason": f"no grade: {fault}"}
         if not found.strangeness.score <= 1:
             return shown | _unlike(found.strangeness.why)
-        if (band := model.regression.inputs.band) and spectrum and (fault := band.fault(spectrum)):
-            return shown | {"reason": f"no grade: {fault}"}
         return shown | self._decide(model, found, shown)
 
     def _decide(self, model: Model, found: Prediction, shown: dict[str, float]) -> dict[str, Any]:
@@ -146,14 +138,12 @@ class _Judge:
         )
         return {"risk_pct": 100 * risk, "reason": reason}
 
-    def _soc(
-        self, model: Model, measurement: Mapping[str, Any], spectrum: Spectrum | None
-    ) -> dict[str, float]:
+    def _soc(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> dict[str, float]:
+        if (model := self.calibration.soc) is None or self._other_conditions(model, measurement):
+            return {}
         try:
             found = model.predict(measurement, spectrum)
         except Lacking:
-            return {}
-        if self._other_conditions(model, measurement) or not found.strangeness.score <= 1:
             return {}
         if model.errors.module_count < modules_needed(self.confidence_pct):
             return {}
@@ -164,6 +154,8 @@ class _Judge:
         return self.other_kind or _other_temperature(self.calibration, model.temperatures_c, celsius)
 
     def _interval(self, name: str, model: Model, found: Prediction) -> dict[str, float]:
+        if not found.strangeness.score <= _MOST_STRANGENESS_SHOWN:
+            return {}
         half = float(model.errors.half_width(np.array([found.doubt]), self.confidence_pct)[0])
         ends = {"pct": found.value, "low_pct": found.value - half, "high_pct": found.value + half}
         return {f"{name}_{end}": max(value, 0.0) for end, value in ends.items()}
@@ -210,16 +202,16 @@ def _curve(calibration: Calibration) -> SocCurve:
 
 def _solve(
     calibration: Calibration,
-    value: float | str,
+    value: tuple[Cubic, float] | str,
     celsius: float | None,
     previous: SocEstimate | None,
     charged: bool | None,
     confidence_pct: float,
 ) -> SocEstimate:
-    """`value` is the measured quantity, or why there is none."""
+    """`value` is the cubic with the measured quantity, or why there is none."""
     curve = _curve(calibration)
     if isinstance(value, str):
         return SocEstimate(reason=f"unknown: {value}")
     if other := _other_temperature(calibration, curve.temperatures_c, celsius):
         return SocEstimate(reason=f"unknown: unlike the calibration, since {other}")
-    return curve.cubic.solve(value, previous, charged, confidence_pct)
+    return value[0].solve(value[1], previous, charged, confidence_pct)

@@ -12,6 +12,8 @@ from battgrade.records import Floats
 # Safe modules must not pay for a gamble on another one, and the next lot may hold fewer of them.
 _MOST_TIMES_TARGET = 4.0
 _MOST_RISK = 0.25
+# A small calibration that understates its errors by chance also grades more, so it aims a little lower.
+_CAUTION_MODULES = 5
 
 
 def grade_bands(soh_pct: Floats, table: GradeTable) -> Integers:
@@ -37,7 +39,8 @@ def risk_limit(errors: Errors, table: GradeTable) -> float:
     wrong = grade_bands(errors.estimate, table) != grade_bands(errors.measured, table)
     order, weights = np.argsort(risk), module_weights(errors.modules)
     allowed = target * np.cumsum(weights[order])
-    as_expected = (np.cumsum((weights * risk)[order]) <= allowed) | (risk[order] <= target)
+    margin = weights.sum() / (weights.sum() + _CAUTION_MODULES)
+    as_expected = (np.cumsum((weights * risk)[order]) <= margin * allowed) | (risk[order] <= target)
     as_counted = np.cumsum((weights * wrong)[order]) <= allowed + 1
     passed = np.flatnonzero(as_expected & as_counted)
     taken = passed[-1] + 1 if len(passed) else 0

@@ -74,9 +74,10 @@ def read_reference(
 
     path = _measurements_file(folder)
     numbers = (*(LABELS if labels else ()), *CONDITIONS, f"{FEATURE_PREFIX}*")
-    table = read_table(path, text=IDS, numbers=numbers, required=IDS, settings=settings)
+    needed = IDS if labels else IDS[:1]
+    table = read_table(path, text=IDS, numbers=numbers, required=needed, settings=settings)
     table = table if labels else table.drop(LABELS, strict=False)
-    _check_ids(path, table)
+    _check_ids(path, table, needed)
     sweeps, about = _table_in(path.parent, "spectra"), path.parent / REFERENCE_FILE
     spectra, notes = _spectra(sweeps, set(table["measurement_id"]), settings) if sweeps else ({}, ())
     module, protocol = _about(about) if about.is_file() else (None, None)
@@ -103,10 +104,10 @@ def _table_in(folder: Path, stem: str) -> Path | None:
     return next((files[stem + suffix] for suffix in _SUFFIXES if stem + suffix in files), None)
 
 
-def _check_ids(path: Path, table: pl.DataFrame) -> None:
+def _check_ids(path: Path, table: pl.DataFrame, needed: tuple[str, ...]) -> None:
     if table.is_empty():
         raise InputError(f"{path}: has no rows.")
-    for name in IDS:
+    for name in needed:
         if len(empty := (table[name].fill_null("") == "").arg_true()):
             raise InputError(f"{path}: {name} is empty in data row {empty[0] + 1}. Every row needs one.")
     if len(repeated := table["measurement_id"].filter(table["measurement_id"].is_duplicated())):

@@ -114,7 +114,7 @@ def _accuracy(validation: pl.DataFrame, table: GradeTable, confidence_pct: float
     both = validation.select("measured_soh_pct", "soh_pct").to_numpy()
     ends = [both.min() - 2, both.max() + 2]
     edges = [edge for edge in table.boundaries_pct if ends[0] < edge < ends[1]]
-    grid = [_line(*xy, dash="dot") for edge in edges for xy in (([edge] * 2, ends), (ends, [edge] * 2))]
+    grid = [_line(x, y, dash="dot") for edge in edges for x, y in (([edge] * 2, ends), (ends, [edge] * 2))]
     points = [_line(ends, ends), *grid, *_by_outcome(validation, "soh_pct")]
     ranked = validation.sort("soh_pct")
     rank = np.arange(1, len(ranked) + 1)
@@ -140,7 +140,7 @@ def _accuracy(validation: pl.DataFrame, table: GradeTable, confidence_pct: float
 
 
 def _decisions(model: Model, validation: pl.DataFrame, table: GradeTable) -> Section:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for grade in [*table.names, REJECT]:
         own = validation.filter(pl.col("measured_grade") == grade)
         counts = {"modules": own["module_id"].n_unique(), "measurements": len(own)}
@@ -152,8 +152,8 @@ def _decisions(model: Model, validation: pl.DataFrame, table: GradeTable) -> Sec
         f"{table.max_misgrade_pct:g} %. With {model.errors.module_count} modules that is a cross-validated target, "
         "not a guarantee, and it holds for lots like this one. Audit a share of the graded modules."
     )
-    if rare := [str(row["measured grade"]) for row in rows if int(row["modules"]) < _FEW_IN_A_GRADE]:
-        text += f" Too few modules measured {' or '.join(rare)} to show that such a module is recognised."
+    if rare := [row["measured grade"] for row in rows if row["modules"] < _FEW_IN_A_GRADE]:
+        text += f" Too few modules had the measured grade {', '.join(rare)} to show that such modules are recognised."
     return Section("Grades", text, table=pl.DataFrame(rows))
 
 
