@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,7 @@ from pydantic import Field
 from battgrade.cycling.limits import series_count
 from battgrade.cycling.log import Log
 from battgrade.cycling.model import CellModel
-from battgrade.cycling.open_circuit import soc_from_voltage
+from battgrade.cycling.open_circuit import SocEstimate, soc_from_voltage
 from battgrade.cycling.steps import find_gaps
 from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.kalman import Drive, Track, exact_decay, integrated_decay, run_filter
@@ -172,27 +173,31 @@ def _count(
 ) -> Track:
     """Count charge, and start again from each rest whose OCV knows better or contradicts the count."""
     counted, hidden = np.cumsum(drive.soc_step_pct), np.cumsum(drive.drift_pct2 * (drive.interval_s == 0))
-    soc_pct, std_pct = np.empty(len(counted)), np.empty(len(counted))
-    anchor, (soc, std) = 0, start
 
-    def advance(stop: int) -> None:
-        moved = counted[anchor:stop] - counted[anchor]
+    def since(row: Any, anchor: Any, soc: Any, std: Any) -> tuple[Any, Any]:
+        moved = counted[row] - counted[anchor]
         # A gain error grows with the net charge, not as a random walk.
-        drift = (settings.count_error_pct / 100 * moved) ** 2 + hidden[anchor:stop] - hidden[anchor]
-        soc_pct[anchor:stop], std_pct[anchor:stop] = soc + moved, np.sqrt(std**2 + drift)
+        drift = (settings.count_error_pct / 100 * moved) ** 2 + hidden[row] - hidden[anchor]
+        return soc + moved, np.sqrt(std**2 + drift)
 
-    for rest in log.rests:
-        if rest.ocv is None or rest.duration_s < settings.rest_s:
-            continue
-        row, rested = rest.rows.stop - 1, soc_from_voltage(model.ocv, rest.ocv.ocv_v, rest.ocv.std_v)
-        advance(row + 1)
-        if rested is None:
-            continue
-        conflict = abs(rested.soc_pct - soc_pct[row]) > _CONFLICT * np.hypot(rested.std_pct, std_pct[row])
-        if conflict or rested.std_pct < 1.5 * std_pct[row]:
-            anchor, soc, std = row, rested.soc_pct, rested.std_pct
-    advance(len(counted))
+    resets = [(0, *start)]
+    for row, rested in _rested_socs(log, model, settings.rest_s):
+        soc, std = since(row, *resets[-1])
+        conflict = abs(rested.soc_pct - soc) > _CONFLICT * np.hypot(rested.std_pct, std)
+        if conflict or rested.std_pct < 1.5 * std:
+            resets.append((row, rested.soc_pct, rested.std_pct))
+    rows = np.arange(len(counted))
+    latest = np.searchsorted([reset[0] for reset in resets], rows, side="right") - 1
+    soc_pct, std_pct = since(rows, *(np.array(column)[latest] for column in zip(*resets, strict=True)))
     return Track(soc_pct, std_pct, model.ocv.voltage_at(soc_pct) + _polarisation_v(drive, model, soc_pct)[0])
+
+
+def _rested_socs(log: Log, model: CellModel, shortest_s: float) -> Iterator[tuple[int, SocEstimate]]:
+    """The last row of each long rest, with the SOC of its predicted OCV."""
+    for rest in log.rests:
+        ocv = rest.ocv if rest.duration_s >= shortest_s else None
+        if ocv and (rested := soc_from_voltage(model.ocv, ocv.ocv_v, ocv.std_v)):
+            yield rest.rows.stop - 1, rested
 
 
 def _parameter_columns(followed: Floats) -> dict[str, Floats]:
