@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections import Counter
 
 import numpy as np
@@ -23,13 +24,13 @@ def why_spare(problem: Problem, layout: Indices, settings: PackSettings) -> dict
     spare, everyone = problem.spare(layout), np.arange(len(problem.capacity_ah))
     kind = " of its grade" if settings.same_grade else ""
     if len(spare) < problem.size:
-        cause = f"only {len(spare)}{kind} left, and a {settings.shape} pack takes {problem.size}"
+        cause = f"one of {len(spare)}{kind} left over, and a {settings.shape} pack takes {problem.size}"
     else:
         limits = " and ".join(f"pack.{limit.key}={limit.pct:g}" for limit in problem.limits)
-        cause = f"the {len(spare)}{kind} that are left make no further pack within {limits}"
+        cause = f"one of {len(spare)}{kind} left over, among which no pack was found within {limits}"
     reasons = dict.fromkeys(spare.tolist(), f"spare: {cause}")
     for limit in reversed(problem.limits if len(everyone) >= problem.size else ()):
-        for member in everyone[~limit.has_partners(everyone)].tolist():
+        for member in spare[~limit.has_partners(everyone)[spare]].tolist():
             reasons[member] = (
                 f"too few modules{kind} are near its {QUANTITIES[limit.key]} "
                 f"for pack.{limit.key}={limit.pct:g}"
@@ -80,10 +81,19 @@ def _remedy(stock: pl.DataFrame, settings: PackSettings, key: str, count: int, b
         return f"pack.same_grade binds{cause}: pack.same_grade=false {gain}."
     cause = f", and {counted(lacking, 'module')} with no {QUANTITIES[key]} cannot be used" if lacking else ""
     note = f"pack.{key}={getattr(settings, key):g} binds{cause}: pack.{key}=null {gain}."
-    for pct in () if built else _TRIED_LIMITS_PCT:
-        if pct > getattr(settings, key) and (some := _packs(stock, settings.model_copy(update={key: pct}))):
-            return f"{note} A limit of {pct:g} would give {some}."
-    return note
+    enough_pct = None if built else _enough_pct(stock, settings, key)
+    return note if enough_pct is None else f"{note} A limit of {enough_pct:g} is enough for one."
+
+
+def _enough_pct(stock: pl.DataFrame, settings: PackSettings, key: str) -> float | None:
+    """A round value of one limit, about the tightest, at which a pack was built."""
+
+    def gives_a_pack(pct: float) -> bool:
+        return _packs(stock, settings.model_copy(update={key: pct})) > 0
+
+    looser = [pct for pct in _TRIED_LIMITS_PCT if pct > getattr(settings, key)]
+    index = bisect_left(looser, True, key=gives_a_pack)
+    return looser[index] if index < len(looser) else None
 
 
 def cautions(layout: pl.DataFrame, settings: PackSettings) -> list[str]:

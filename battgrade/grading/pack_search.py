@@ -18,8 +18,9 @@ from battgrade.grading.pack_start import first_layout
 from battgrade.records import Floats
 
 # Assignment takes cubic time, so a large pool is dealt in blocks of this many like groups.
-_BLOCK = 96
-_CLOSE_ENOUGH = 1e-5
+_BLOCK = 64
+_CLOSE_ENOUGH = 1e-4  # Of the upper bound, and finer than any capacity is measured.
+_FEW_GROUPS = 48
 _SHORT_ROUND = 200
 # Noise is in units of the squared imbalance that is left. Below this much, the layout no longer changes.
 _LAST_NOISE = 0.3
@@ -55,7 +56,7 @@ class _Deal:
 
 
 class Search:
-    """The search on one problem, with `steps` to spend on balancing and about as many on adding packs."""
+    """The search on one problem, with `steps` to spend on balancing and half as many on adding packs."""
 
     def __init__(self, problem: Problem, steps: int) -> None:
         self.problem, self.steps = problem, steps
@@ -86,7 +87,7 @@ class Search:
         if not (groups := len(layout) * problem.series):
             return layout
         first_noise = float(np.clip(200 / groups, 1, 6))
-        rounds = max(1, self.steps // _SHORT_ROUND) if groups <= _BLOCK // 2 else 1
+        rounds = max(1, self.steps // _SHORT_ROUND) if groups <= _FEW_GROUPS else 1
         for noise in np.tile(np.geomspace(first_noise, _LAST_NOISE, self.steps // rounds), rounds):
             if best_ah >= bound_ah * (1 - _CLOSE_ENOUGH):
                 break
@@ -169,7 +170,10 @@ class Search:
     def _dealt(self, layout: Indices, costs: Callable[[_Deal], Floats]) -> Indices:
         """The layout after one deal at the least cost."""
         problem, random = self.problem, self.random
-        moving = 1 if random.random() < 0.6 else int(random.integers(1, problem.parallel + 1))
+        # Moving whole groups is of use only where sorting them into packs does not already do it.
+        has_spare = problem.pack_limit is not None or layout.size < self.placeable.sum()
+        most = max(1, problem.parallel if has_spare else problem.parallel - 1)
+        moving = 1 if random.random() < 0.5 else int(random.integers(1, most + 1))
         groups = random.permuted(layout.reshape(-1, problem.parallel), axis=1)
         parts = np.concatenate([groups[:, :moving], self._spare_parts(layout, moving)])
         for block in self._blocks(parts):

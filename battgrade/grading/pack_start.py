@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
+
 import numpy as np
 
 from battgrade.grading.pack_problem import Indices, Limit, Problem
 
-# Partners are sought among this many neighbours per place in a group, which keeps the work linear.
+# With two limits, partners are sought among this many neighbours per place in a group, which keeps the work linear.
 _NEIGHBOURS = 60
 
 
@@ -36,7 +38,7 @@ def _best_pack(problem: Problem, window: Indices) -> Indices | None:
             return np.asarray(packs[0])
         if count >= len(window):
             break
-        count += max(1, count // 4)
+        count += max(1, count // 4) if count < 2 * problem.size else count
     return None
 
 
@@ -60,11 +62,14 @@ def _group_from(
     first: int, columns: list[tuple[Limit, list[float]]], taken: list[bool], parallel: int
 ) -> list[int] | None:
     (leading, ordered), group = columns[0], [first]
-    highest = ordered[first] * leading.widest_ratio
-    for other in range(first + 1, min(len(taken), first + _NEIGHBOURS * parallel)):
-        if ordered[other] > highest:
-            break
-        if not taken[other] and all(_holds(*column, [*group, other]) for column in columns[1:]):
+    reach = parallel * (_NEIGHBOURS if len(columns) > 1 else 1)
+    last = min(bisect_right(ordered, ordered[first] * leading.widest_ratio), first + reach)
+    others = [other for other in range(first + 1, last) if not taken[other]]
+    for limit, values in columns[1:]:
+        low, high = values[first] / limit.widest_ratio, values[first] * limit.widest_ratio
+        others = [other for other in others if low <= values[other] <= high]
+    for other in others:
+        if all(_holds(*column, [*group, other]) for column in columns[1:]):
             group.append(other)
             if len(group) == parallel:
                 return group if _holds(leading, ordered, group) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,11 +26,12 @@ MATCHING_FILE = "matching.json"
 _CARRIED = ("capacity_ah", "resistance_ohm", "ocv_v", "grade", "soh_source", "resistance_source")
 
 # The work is counted, not timed: search steps, their product with the groups in the stock, and tree visits.
-_STEPS_PER_MODULE = 10
-_STEPS = (600, 5000)
-_MOST_GROUP_STEPS = 800_000
-_TREE_VISITS = 120_000
-_MOST_PROVABLE = 28  # Modules. With more, a proof is rare, and the visits are better spent on seeking.
+_STEPS_PER_MODULE = 14
+_STEPS = (600, 7000)
+_MOST_GROUP_STEPS = 1_000_000
+_FIRST_VISITS = 6000
+# By the most modules in a pool: visits for seeking even packs, and for a proof, which is rare past 28.
+_TREE_VISITS = {18: (20_000, 400_000), 28: (30_000, 90_000), math.inf: (110_000, 6000)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,12 +116,12 @@ def _solve(problem: Problem, stock_size: int) -> tuple[Indices, float]:
     if not is_small(problem):
         return _searched(problem, layout, bound_ah, stock_size), bound_ah
     tree = Tree(problem, layout)
-    if tree.prove(_TREE_VISITS // 20):
+    if tree.prove(_FIRST_VISITS):
         return tree.best, tree.best_ah
     tree.offer(_searched(problem, tree.best, bound_ah, stock_size))
-    proof_visits = _TREE_VISITS * 3 // 4 if len(tree.members) <= _MOST_PROVABLE else _TREE_VISITS // 20
-    tree.seek_even_packs(_TREE_VISITS - proof_visits)
-    proven = tree.prove(proof_visits)
+    seeking, proving = next(visits for most, visits in _TREE_VISITS.items() if len(tree.members) <= most)
+    tree.seek_even_packs(seeking)
+    proven = tree.prove(proving)
     return tree.best, tree.best_ah if proven else bound_ah
 
 
