@@ -25,6 +25,8 @@ _TAU_RANGE_S = (1.0, 1000.0)
 _SETTLED_S = 600.0
 _SMOOTHING = 0.2  # A step between neighbouring knots costs this fraction of the data's weight at one knot.
 _MOST_ROWS = 6000
+_ONE_LEVEL_PCT = 25.0
+_FORGOTTEN_S = 1e5  # An interval that nothing carries over.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class _Samples:
     weight: Floats
     fastest_s: float
     """A pair faster than the first row of a step cannot be told from R0."""
-    smoothing: float
+    pulses: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ def fit_circuit(
 
     A second pair is kept only where it clearly helps. None if no log has a step of current at a known SOC.
     """
-    sampled = [samples for log, soc in logs if (samples := _thin(log, soc, curve)) is not None]
+    sampled = _pooled([samples for log, soc in logs if (samples := _thin(log, soc, curve)) is not None])
     if not sampled:
         return None
     fits = [_search(samples, 1) for samples in sampled]
@@ -80,6 +82,24 @@ def fit_circuit(
     return circuit, max(totals) / max(min(totals), 1e-12)
 
 
+def _pooled(sampled: Sequence[_Samples]) -> list[_Samples]:
+    """Some benches save a file per SOC level. Those are one test, and are fitted as one."""
+    narrow = [s for s in sampled if np.ptp(s.soc_pct[s.weight > 0]) < _ONE_LEVEL_PCT]
+    if len(narrow) < 2:
+        return list(sampled)
+
+    def joined(name: str, between: float = 0.0) -> Floats:
+        return np.concatenate([np.append(between, getattr(samples, name)) for samples in narrow])
+
+    pool = _Samples(
+        joined("interval_s", _FORGOTTEN_S),
+        **{name: joined(name) for name in ("mean_current_a", "current_a", "soc_pct", "excess_v", "weight")},
+        fastest_s=min(samples.fastest_s for samples in narrow),
+        pulses=sum(samples.pulses for samples in narrow),
+    )
+    return [pool, *(samples for samples in sampled if samples not in narrow)]
+
+
 def _second_pair_helps(single: _Fit, double: _Fit) -> bool:
     shares = np.median(double.ohms[1:], axis=1)
     distinct = double.taus_s[0] > 2.5 * double.taus_s[1] and shares.min() > 0.1 * shares.sum()
@@ -92,8 +112,7 @@ def _thin(log: Log, soc_pct: Floats, curve: OcvCurve) -> _Samples | None:
     baseline_v, doubt_v = _baseline(log, excess_v, trace.voltage_v - excess_v)
     excess_v = (excess_v - baseline_v)[rows]
     interval_s = np.maximum(np.diff(trace.time_s[rows], prepend=log.steps[0].start_s), 0.0)
-    # Nothing carries over a gap.
-    interval_s[np.isin(rows, [stretch.start for stretch in log.stretches[1:]])] = 100 * _TAU_RANGE_S[1]
+    interval_s[np.isin(rows, [stretch.start for stretch in log.stretches[1:]])] = _FORGOTTEN_S
     moved_as = 3600 * np.diff(np.cumsum(log.charges_ah)[rows], prepend=0.0)
     mean_current_a = np.divide(moved_as, interval_s, out=np.zeros(len(rows)), where=interval_s > 0)
     usable = np.isfinite(excess_v) & (soc_pct[rows] > 2) & (soc_pct[rows] < 101)
@@ -112,8 +131,7 @@ def _thin(log: Log, soc_pct: Floats, curve: OcvCurve) -> _Samples | None:
         excess_v=np.where(usable, excess_v, 0.0),
         weight=np.where(usable, 1 / error_v, 0.0),
         fastest_s=float(np.clip(2 * np.median(delays_s), _TAU_RANGE_S[0], _TAU_RANGE_S[1] / 10)),
-        # Without pulses at several SOCs, a log cannot show how resistance changes with SOC.
-        smoothing=_SMOOTHING * (1 if len(log.pulses) >= 3 else 1e4),
+        pulses=len(log.pulses),
     )
 
 
@@ -190,9 +208,9 @@ def _resistances(blocks: Sequence[Floats], samples: _Samples) -> tuple[Floats, f
     gram = design.T @ design
     scale = np.diag(gram).reshape(-1, knots).mean(axis=1)
     steps = np.diff(np.eye(knots), axis=0)
-    gram += np.kron(np.diag(samples.smoothing * scale), steps.T @ steps) + 1e-10 * scale.max() * np.eye(
-        len(gram)
-    )
+    # Without pulses at several SOCs, a log cannot show how resistance changes with SOC.
+    smoothing = _SMOOTHING * (1 if samples.pulses >= 3 else 1e4)
+    gram += np.kron(np.diag(smoothing * scale), steps.T @ steps) + 1e-10 * scale.max() * np.eye(len(gram))
     root = np.linalg.cholesky(gram)
     ohms = nnls(root.T, np.linalg.solve(root, design.T @ target), maxiter=50 * len(gram))[0]
     return ohms.reshape(-1, knots), float(np.linalg.norm(design @ ohms - target))

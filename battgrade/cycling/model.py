@@ -26,6 +26,7 @@ MODEL_FILE = "model.yaml"
 
 _SAME_TEMPERATURE_C = 6.0
 _MOST_PLAIN_LOGS = 5
+_FULL_PCT = 97.5
 _RESTED_S = 240.0
 
 
@@ -118,6 +119,7 @@ def soc_by_row(log: Log, capacity_ah: float, curve: OcvCurve | None) -> Floats:
     soc = 100 * (1 - log.drawn_ah / capacity_ah)
     if curve is None:
         return soc
+    soc[: _not_quite_full_until(log, curve)] = np.nan
     counted = 100 * np.cumsum(log.charges_ah) / capacity_ah
     anchors = _rested_voltages(log)
     for stretch in log.stretches:
@@ -126,6 +128,15 @@ def soc_by_row(log: Log, capacity_ah: float, curve: OcvCurve | None) -> Floats:
         if row is not None and (rested := soc_from_voltage(curve, anchors[row])) is not None:
             soc[unknown] = rested.soc_pct + counted[unknown] - counted[row]
     return soc
+
+
+def _not_quite_full_until(log: Log, curve: OcvCurve) -> int:
+    """The rows of a log that opens near the top voltage, but that the curve shows to be short of full."""
+    opening = log.steps[0]
+    if opening.kind != "rest" or curve.soc_at(log.trace.voltage_v[opening.rows].max()) > _FULL_PCT:
+        return 0
+    refills = (step.rows.stop for step in log.steps if step.charge_ah > 0.02 * log.module.rated_ah)
+    return next(refills, len(log.trace))
 
 
 def _rested_voltages(log: Log) -> dict[int, float]:

@@ -111,3 +111,15 @@ def test_the_recurrence_equals_a_loop():
     for a, b in zip(decay, gain, strict=True):
         expected.append(state := a * state + b)
     np.testing.assert_allclose(recur(decay, gain), expected)
+
+
+def test_a_file_per_soc_level_is_one_test(slow):
+    def level(soc):
+        cycler = Cycler(soc=soc, r0=0.01 - soc / 20000).rest(900, 15)
+        return cycler.run(-20, 10, period_s=0.25).rest(120, 1).run(10, 10, period_s=0.25).rest(120, 1).trace()
+
+    socs = [95, 75, 55, 35, 15]
+    analysis = analyse([Log(trace, CELL) for trace in (slow, *map(level, socs))])
+    np.testing.assert_allclose(analysis.tables["pulses"]["soc_pct"][::2], socs, atol=1)
+    np.testing.assert_allclose(analysis.model.circuit.r0_at(MIDDLE), 0.01 - MIDDLE / 20000, rtol=0.05)
+    assert "differ" not in analysis.model.notes[-1]
