@@ -139,7 +139,7 @@ def _check_count(table: pl.DataFrame, label: str, confidence_pct: float, left_ou
     lost = ""
     if left_out:
         why = Counter(left_out.values()).most_common(1)[0][0]
-        lost = f" that can be used ({len(left_out)} rows cannot, such as one because {why})"
+        lost = f" that can be used ({len(left_out)} rows cannot, such as one because {why}; `ignore` leaves an input out)"
     raise Lacking(
         f"{confidence_pct:g} % intervals need at least {needed} modules with a measured {label}, and there are "
         f"{count}{lost}. Measure {needed - count} more"

@@ -1,8 +1,9 @@
 """Tells when a measurement is unlike those that a calibration was made from.
 
-Intervals and risks hold only for measurements like the calibration's. Two tests guard that. No input may lie far
-outside its calibrated range. And the inputs together must fit the pattern of the nearest calibrated measurements:
-a set that spans many SOC and SOH encloses other cell types, which a test against the whole set would pass.
+Intervals and risks hold only for measurements like the calibration's. No input may lie far outside its calibrated
+range, and the inputs together must fit both the pattern of the whole set and that of their nearest neighbours in it.
+A set that spans many SOC and SOH encloses other cell types, which only the neighbours show. Around its odd modules
+the neighbours are far apart and pass too much, which only the whole set shows.
 """
 
 from __future__ import annotations
@@ -18,9 +19,10 @@ from battgrade.records import Floats
 
 _FOLDS = 20
 _NEIGHBOURS = 40
-_VARIANCE_FLOOR = 0.1  # Of the neighbours' mean variance, added in every direction.
-# A quartile, unlike the maximum, is not stretched by the odd modules in a calibration.
-_USUAL_QUANTILE = 0.75
+# Added to the variance in every direction, as a share of its mean.
+_LOCAL_FLOOR, _WHOLE_FLOOR = 0.1, 0.01
+# A quantile, unlike the maximum, is not stretched by the odd modules in a calibration.
+_LOCAL_USUAL, _WHOLE_USUAL = 0.75, 0.9
 _TIMES_USUAL = 2.0
 
 
@@ -41,13 +43,18 @@ class Novelty(Part):
     typical: StoredFloats
     scaling: Scaling
     known: StoredFloats
-    most_distance: float
+    most_local: float
+    whitening: Scaling
+    most_whole: float
 
     def judge(self, row: Floats) -> Strangeness:
         outside = _outside(row, self.low, self.high, self.margin)
         worst = int(np.argmax(outside))
-        point = self.scaling(_compress(self.inputs.derived(row[None])[0], self.typical))[0]
-        distance = _local_distance(point, self.known) / self.most_distance
+        derived = self.inputs.derived(row[None])[0]
+        local = _local_distance(self.scaling(_compress(derived, self.typical))[0], self.known)
+        distance = max(
+            local / self.most_local, float(_whole_distance(self.whitening, derived)[0]) / self.most_whole
+        )
         why = f"its inputs do not fit the pattern there ({distance:.2f} times the limit)"
         if outside[worst] > 1:
             seen = f"{self.low[worst]:.4g} to {self.high[worst]:.4g}"
@@ -63,12 +70,11 @@ def fit_novelty(inputs: Inputs, rows: Floats, modules: Integers) -> tuple[Novelt
     scaling = Scaling.fit(compressed := _compress(derived, typical), kinds)
     points, kept = scaling(compressed), choose_landmarks(len(rows), rng)
     others = (points[kept[modules[kept] != module]] for module in modules)
-    distance = np.array([_local_distance(point, known) for point, known in zip(points, others, strict=True)])
-    # Few modules understate both what is usual and an input's range.
-    usual = max(np.quantile(distance, _USUAL_QUANTILE), 1) * (1 + 3 / count)
-    folds, outside = module_folds(modules, _FOLDS, rng), np.empty(len(rows))
+    local = np.array([_local_distance(point, known) for point, known in zip(points, others, strict=True)])
+    folds, (outside, whole) = module_folds(modules, _FOLDS, rng), np.empty((2, len(rows)))
     for own in (folds == fold for fold in np.unique(folds)):
         outside[own] = _outside(rows[own], *_extent(inputs, rows[~own], count)).max(axis=1)
+        whole[own] = _whole_distance(Scaling.fit(derived[~own], floor=_WHOLE_FLOOR), derived[own])
     low, high, margin = _extent(inputs, rows, count)
     novelty = Novelty(
         inputs=inputs,
@@ -78,9 +84,16 @@ def fit_novelty(inputs: Inputs, rows: Floats, modules: Integers) -> tuple[Novelt
         typical=typical,
         scaling=scaling,
         known=points[kept].round(7),
-        most_distance=_TIMES_USUAL * usual,
+        most_local=_limit(local, _LOCAL_USUAL, count),
+        whitening=Scaling.fit(derived, floor=_WHOLE_FLOOR),
+        most_whole=_limit(whole, _WHOLE_USUAL, count),
     )
-    return novelty, (outside > 1) | (distance > novelty.most_distance)
+    return novelty, (outside > 1) | (local > novelty.most_local) | (whole > novelty.most_whole)
+
+
+def _limit(distances: Floats, usual: float, modules: int) -> float:
+    """Few modules understate what is usual, as they do a range."""
+    return _TIMES_USUAL * max(float(np.quantile(distances, usual)), 1) * (1 + 3 / modules)
 
 
 def _extent(inputs: Inputs, rows: Floats, modules: int) -> tuple[Floats, Floats, Floats]:
@@ -101,11 +114,16 @@ def _compress(derived: Floats, typical: Floats) -> Floats:
     return np.arcsinh(derived / typical)
 
 
+def _whole_distance(whitening: Scaling, derived: Floats) -> Floats:
+    """Mahalanobis' distance from all known points, where 1 is their own root mean square."""
+    return np.linalg.norm(whitening(derived), axis=1)
+
+
 def _local_distance(point: Floats, known: Floats) -> float:
     """Mahalanobis' distance from the nearest known points, through Woodbury's identity."""
     near = known[np.argsort(((known - point) ** 2).sum(axis=1), kind="stable")[:_NEIGHBOURS]]
     offset, spread = point - near.mean(axis=0), (near - near.mean(axis=0)) / np.sqrt(len(near))
-    floor = _VARIANCE_FLOOR * max((spread**2).sum(), 1e-4) / len(point)
+    floor = _LOCAL_FLOOR * max((spread**2).sum(), 1e-4) / len(point)
     along = spread @ offset
     explained = along @ np.linalg.solve(spread @ spread.T + floor * np.eye(len(near)), along)
     return float(np.sqrt(max(offset @ offset - explained, 0) / floor))

@@ -1,4 +1,4 @@
-"""SOC from impedance, after Lee, Kim, Kim and Choi (2009): a cubic in SOC for R_ct or τ, solved for a measured value."""
+"""SOC from impedance, after Lee, Kim, Kim and Choi (2009): a cubic in SOC for R_ct or τ, solved for a value."""
 
 from __future__ import annotations
 
