@@ -46,6 +46,35 @@ def bitrode() -> None:
     report("Raw Bitrode files equal to their tidy copies", equal)
 
 
+def signs(scratch: Path) -> None:
+    """The physics checks on real traces and spectra, as they are and with a sign flipped."""
+    tables = {
+        f"{path.parent.name}/{path.name}": pl.read_csv(path, infer_schema_length=None)
+        for path in (DATA / "cycling").glob("*/*.csv")
+    }
+    tables = {name: table for name, table in tables.items() if {"current_a", "time_s"} <= set(table.columns)}
+    spectra = {
+        f"{path.parent.name} {name}": table
+        for path in (DATA / "reference").glob("*/spectra.csv")
+        for (name,), table in pl.read_csv(path, infer_schema_length=None).group_by("measurement_id")
+    }
+    for what, column, group in (("traces", "current_a", tables), ("spectra", "z_imag_ohm", spectra)):
+        report(f"Real {what} accepted", {name: accepted(scratch, table) for name, table in group.items()})
+        flipped = {name: table.with_columns(-pl.col(column)) for name, table in group.items()}
+        report(
+            "  refused with the sign flipped", {name: not accepted(scratch, t) for name, t in flipped.items()}
+        )
+
+
+def accepted(scratch: Path, table: pl.DataFrame) -> bool:
+    table.write_csv(scratch / "table")
+    try:
+        read(scratch / "table")
+    except InputError:
+        return False
+    return True
+
+
 def forms(scratch: Path) -> None:
     outcomes: Counter[str] = Counter()
     for rows, reader in samples.KINDS.values():
@@ -68,4 +97,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         forms(Path(folder))
         vendors(Path(folder))
+        signs(Path(folder))
     bitrode()

@@ -15,7 +15,7 @@ from battgrade.readers import units
 from battgrade.records import Floats
 
 MISSING = ["", "-", "--", "---", "—", "–", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"]
-NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?\s*")
+NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?")
 
 _MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"

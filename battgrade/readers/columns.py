@@ -32,7 +32,7 @@ _NAMES = {
     ],
     "voltage": [
         f"{_OF}?(voltage|volts?|vol){_AS}?|spannung|tension|voltaje|전압|电压",
-        f"[uv]{_AS}?|[euv]cell|potential|cellpotential",
+        f"[uv]{_AS}?|[euv]cell|eweece|potential|cellpotential",
         "e|ewe|cellvoltage",
     ],
     "cell": [
@@ -76,6 +76,9 @@ _PATTERNS = [
 _NEED_UNIT = re.compile(r"test|step|duration|aux\d+|w|c\d+|e")
 # Brackets that hold no unit: ZPlot's Z'(a) and Z''(b), and Digatron's [EIS].
 _NO_UNIT = {"": ("1", "#", "-"), "impedance": ("a", "b", "eis"), "frequency": ("eis",)}
+_NOT_MEASURED = re.compile(r"control|set|target|limit|range|ampl|bias|\bm(ax|in)|ocv|aux|\|", re.IGNORECASE)
+BY_UNIT = 5
+"""The rank of a column that only its unit speaks for."""
 _IMPLIED = {"seconds": "s", "secs": "s", "minutes": "min", "hours": "h", "amps": "A", "milliamps": "mA"} | {
     "volts": "V",
     "omega": "rad/s",
@@ -125,7 +128,9 @@ def _position(wanted: str, names: tuple[str, ...]) -> int | None:
         return int(wanted) - 1 if 0 < int(wanted) <= len(names) else None
     key = units.squash(wanted)
     exact = [index for index, name in enumerate(names) if name and units.squash(name) == key]
-    bare = [index for index, name in enumerate(names) if any(key == way[0] for way in units.readings(name))]
+    bare = [
+        index for index, name in enumerate(names) if any(key == way[0] for way in units.readings(name[:100]))
+    ]
     return next(iter(exact + bare), None)
 
 
@@ -167,8 +172,8 @@ def _assign_by_unit(names: tuple[str, ...], roles: Roles) -> None:
             found = [
                 (index, unit) for index, name in enumerate(names) if (unit := _unit_in(name[:100], role))
             ]
-            if len(found) == 1:
-                roles[role] = [Column(found[0][0], 5, found[0][1])]
+            if len(found) == 1 and not _NOT_MEASURED.search(names[found[0][0]]):
+                roles[role] = [Column(found[0][0], BY_UNIT, found[0][1])]
 
 
 def impedance_roles(roles: Roles) -> tuple[str, str] | None:

@@ -67,6 +67,8 @@ class Layout:
         """A column in our units, with a note of any unit that had to be assumed."""
         column, quantity = column or self.first(role), units.QUANTITY[role]
         unit = self.unit(role, column)
+        if column.rank == columns.BY_UNIT:
+            cells.notes.append(f"Took column '{self.header.names[column.index]}' as the {role}, by its unit.")
         if unit is None and (unit := _USUAL_UNITS.get(quantity)):
             cells.notes.append(f"The {quantity} has no unit; took {unit} (instrument.units.{quantity}).")
         elif unit and units.is_per_area(unit):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from battgrade.records import ModuleType, Spectrum, Trace
 __all__ = ["Kind", "NotAMeasurement", "Reading", "read", "sniff"]
 
 _DEFAULTS = ReadSettings()
+# Arbin's and Neware's sheets of samples. Their sheets of statistics and plans have like columns.
+_RECORDS = re.compile(r"channel(?!.*chart)|record|detail(?!temp|vol)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ def read(path: Path, settings: ReadSettings | None = None, module: ModuleType | 
     with np.errstate(all="ignore"):
         reading = _read(path, open_contents(path, settings), settings)
         notes = physics.check_trace(path, reading.trace, settings, module) if reading.trace else []
+        notes += physics.check_spectra(reading.spectra, module) if module else []
     return replace(reading, notes=tuple(dict.fromkeys([*reading.notes, *notes])))
 
 
@@ -134,7 +138,7 @@ def _read(path: Path, contents: Contents, settings: ReadSettings) -> Reading:
 def _joined(path: Path, layouts: list[Layout], notes: list[str]) -> Trace:
     """One trace from the longest table and those that continue it, as a long test fills several sheets."""
     layouts = [layout for layout in layouts if columns.has_clock(layout.roles)] or layouts
-    layouts = [layout for layout in layouts if "statistic" not in layout.sheet.name.lower()] or layouts
+    layouts = [layout for layout in layouts if _RECORDS.match(layout.sheet.name)] or layouts
     parts = [(layout, *read_trace(layout)) for layout in layouts]
     names = max(parts, key=lambda part: len(part[1]))[0].header.names
     traces: list[Trace] = []

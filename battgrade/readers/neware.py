@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import shutil
 import tempfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,9 @@ NDAX_MEMBER = "data.ndc"
 
 _LAYERS = re.compile(rb'^"?Cycle[^\n]*\n([\t,;])"?Step[^\n]*\n\1\1', re.MULTILINE)
 
+# It logs a traceback for a damaged file, of which our error says enough.
+logging.getLogger("fastnda").addHandler(logging.NullHandler())
+
 
 def read_binary(path: Path, suffix: str) -> Trace:
     import fastnda
@@ -27,6 +32,10 @@ def read_binary(path: Path, suffix: str) -> Trace:
         unpacking(path, "or unknown kind of Neware file"),
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
     ):
+        if suffix == ".ndax":
+            with zipfile.ZipFile(path) as archive:
+                if member := archive.testzip():
+                    raise ValueError(f"bad checksum in {member}")
         # fastnda goes by the extension, and we by the content.
         named = (
             path if path.suffix.lower() == suffix else shutil.copyfile(path, Path(scratch, f"data{suffix}"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -71,33 +72,60 @@ def _wrong_way(
     """What shows that the voltage moves against the current, if anything does."""
     volts = trace.voltage_v
     size = float(np.median(volts))
-    ends = np.append(starts[1:], len(volts)) - 1
-    along = (volts[ends] - volts[np.maximum(starts - 1, 0)]) * direction[starts] / size
-    against, with_it = moved_ah[along < -0.02].sum(), moved_ah[along > 0.02].sum()
+    along, wrong = _movement(trace, direction, starts, size)
+    against, with_it = moved_ah[wrong].sum(), moved_ah[along > 0.02].sum()
     signed = direction.min() < 0 < direction.max()
     if against > 0.2 * moved_ah.sum() and against > with_it * (1.0 if signed else 0.25):
-        worst = int(np.argmax(moved_ah * (along < -0.02)))
+        worst = int(np.argmax(moved_ah * wrong))
         words = "falls while charging" if direction[starts[worst]] > 0 else "rises while discharging"
         return f"the voltage {words}, from {trace.time_s[starts[worst]]:g} s on"
     if direction.min() >= 0 and _falls_within_a_charge(volts, direction, size):
         return "the voltage falls while charging, and the current is never negative"
-    # Pulses move too little charge for the above, but a step of current always moves the voltage its way.
-    steps = np.flatnonzero(np.abs(np.diff(trace.current_a)) > 0.3 * peak_a)
-    jumps = (volts[steps + 1] - volts[steps]) * np.sign(trace.current_a[steps + 1] - trace.current_a[steps])
-    jumps = jumps[np.abs(jumps) > 1e-3 * size]
-    if len(jumps) >= 2 and np.mean(jumps < 0) > 0.9 and with_it == 0:
+    if with_it <= 0.2 * moved_ah.sum() and _steps_against(trace, peak_a, size):
         return "the voltage steps down where the charging current steps up"
     return None
 
 
+def _movement(trace: Trace, direction: Floats, starts: np.ndarray, size: float) -> tuple[Floats, np.ndarray]:
+    """How far the voltage moves with the current in each stretch, and where it clearly moves against it."""
+    time_s, volts, amperes = trace.time_s, trace.voltage_v, np.abs(trace.current_a)
+    ends = np.append(starts[1:], len(volts)) - 1
+    halfway = np.searchsorted(time_s, (time_s[starts] + time_s[ends]) / 2).clip(starts, ends)
+    along = (volts[ends] - volts[np.maximum(starts - 1, 0)]) * direction[starts] / size
+    # A resting voltage may settle against the current sensor's offset, but it has all but stopped by half-time.
+    late = (volts[ends] - volts[halfway]) * direction[starts] / size
+    # And for a few minutes, a load that eases lets the voltage recover.
+    telling = (time_s[ends] - time_s[starts] > 300) | (np.abs(amperes[ends] / amperes[halfway] - 1) < 0.05)
+    return along, (along < -0.02) & (late < -0.005) & telling
+
+
+def _steps_against(trace: Trace, peak_a: float, size: float) -> bool:
+    """Pulses move little charge, but a step of current always moves the voltage its own way."""
+    steps = np.flatnonzero(np.abs(np.diff(trace.current_a)) > 0.3 * peak_a)
+    # A cycler may log the voltage's step a row before or after the current's.
+    before, after = np.maximum(steps - 1, 0), np.minimum(steps + 2, len(trace) - 1)
+    amperes, volts = (values[after] - values[before] for values in (trace.current_a, trace.voltage_v))
+    clear = (np.abs(amperes) > 0.3 * peak_a) & (np.abs(volts) > 1e-3 * size)
+    amperes, volts = amperes[clear], volts[clear]
+    # Under pulses the voltage goes both ways; at rest it goes one way, and the steps are the sensor's noise.
+    moves = np.diff(trace.voltage_v)
+    both_ways = len(volts) >= 2 and min(moves.max(), -moves.min()) > 2e-3 * size
+    return bool(both_ways and np.sum(volts * np.sign(amperes)) < -0.9 * np.abs(volts).sum())
+
+
 def _falls_within_a_charge(volts: Floats, direction: Floats, size: float) -> bool:
     """An unsigned discharge that follows a charge without a rest."""
-    falling = (direction[1:] > 0) & (direction[:-1] > 0) & (np.diff(volts) < 0)
-    if falling.sum() < 5:
-        return False
     # Lifting each stretch above the last restarts the running maximum there.
     lifted = volts + np.cumsum(direction == 0) * (np.ptp(volts) + 1)
     return bool(np.sum(np.maximum.accumulate(lifted) - lifted > 0.12 * size) >= 3)
+
+
+def check_spectra(spectra: Sequence[Spectrum], module: ModuleType) -> list[str]:
+    """Only a note: a module with a broken tab can really be so."""
+    least_ohm = max((float(np.abs(spectrum.z_ohm).min()) for spectrum in spectra), default=0.0)
+    if least_ohm * module.rated_ah < module.v_max:
+        return []
+    return [f"{least_ohm:.3g} Ω would drop the whole voltage at 1C. Check instrument.units.impedance."]
 
 
 def is_flipped(spectrum: Spectrum) -> bool:

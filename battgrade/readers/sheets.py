@@ -26,7 +26,7 @@ TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|summe|mean|average|합계|평
 _HEAD_BYTES = 2**19
 _SAMPLE_ROWS = 8
 # A unit in brackets or after a slash stays with its name.
-_GAP = re.compile(r"(?<=[)\]])\s+(?=[(\[])|\s+(?![\s(\[/])(?<!/ )")
+_GAP = re.compile(r"(?<=[)\]])\s+(?=[(\[])|(?<!\s)\s++(?![(\[/])(?<!/ )")
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _is_units(row: list[str]) -> bool:
 
 
 def _with_unit(name: str, unit: str) -> str:
-    said = any(own and units.is_unit(own) for _, own, _ in units.readings(name))
+    said = any(own and units.is_unit(own) for _, own, _ in units.readings(name[:100]))
     return name if said or unit in ("", "-", "#") else f"{name} [{unit}]"
 
 
@@ -260,7 +260,7 @@ def _check_lost_fields(widths: np.ndarray, cells: Cells) -> None:
     if count >= 0.95 * len(widths) and short.any() and -usual not in widths:
         row = int(short.argmax())
         last = [values[row] for index, values in cells.columns.items() if index == widths[row] - 1]
-        if row < len(widths) - 1 and all(NUMBER.fullmatch(cell) for cell in last):
+        if row < len(widths) - 1 and all(NUMBER.fullmatch(cell.strip()) for cell in last):
             raise InputError(
                 f"{cells.where}, line {cells.lines[row]}: {widths[row]} fields where the other lines have "
                 f"{usual}. Correct or delete the line."

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers import columns, limits
+from battgrade.readers import columns, limits, units
 from battgrade.readers.cells import Cells
 from battgrade.readers.layout import Layout, complete_rows, drop_text_rows
 from battgrade.records import Complexes, Floats, Spectrum
@@ -47,6 +47,8 @@ def read_sweeps(layout: Layout) -> Sweeps:
     rows = complete_rows(cells, dict(zip(measured, (frequency_hz, first, second), strict=False)), ~direct)
     if direct.any() and rows.any():
         cells.notes.append(f"{direct.sum()} row(s) without a frequency are not points of a sweep.")
+    if pair[1] == "phase":
+        _check_phase(layout, cells, second[rows])
     z_ohm = _impedance(layout, pair, first, second)
     more = {name: cells.numbers(index, strict=False) for name, index in extra.items()}
     found = Sweeps(notes=cells.notes, direct_rows=int(direct.sum()))
@@ -56,6 +58,15 @@ def read_sweeps(layout: Layout) -> Sweeps:
         )
         found.ids.append(name)
     return found
+
+
+def _check_phase(layout: Layout, cells: Cells, phase_rad: Floats) -> None:
+    """A whole sweep within 1.6° of zero is likelier to be in radians."""
+    column = layout.first("phase")
+    if layout.unit("phase", column) is None and 0 < np.degrees(np.abs(phase_rad)).max(initial=0) <= np.pi / 2:
+        raise cells.error(
+            0, column.index, "may be radians or degrees. Give instrument.units.phase=rad or deg."
+        )
 
 
 def _impedance(layout: Layout, pair: tuple[str, str], first: Floats, second: Floats) -> Complexes:
@@ -80,6 +91,13 @@ def _groups(
             )
         grouped = frame.with_columns(row=rows).group_by(*labels, maintain_order=True).agg("row")
         groups = [(group.get("id"), np.array(group["row"])) for group in grouped.iter_rows(named=True)]
+    if (
+        "id" in labels
+        and units.squash(cells.names[labels["id"]]) == "measurementid"
+        and groups
+        and groups[0][0]
+    ):
+        return groups  # A measurement is one spectrum, even if it comes back to a frequency.
     found = [(name, points[part]) for name, points in groups for part in split(frequency_hz[points])]
     if len(found) > limits.MOST_SWEEPS:
         raise InputError(f"{cells.where}: over {limits.MOST_SWEEPS:,} sweeps. Check the frequency column.")

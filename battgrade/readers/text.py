@@ -40,7 +40,7 @@ def decode(path: Path, raw: bytes, encoding: str | None = None) -> Text:
     if encoding is not None and marked is None:
         if not _decodes(raw, encoding):
             raise InputError(f"{path}: not valid {encoding}. Correct instrument.encoding, or leave it out.")
-        return Text(_tidy(raw.decode(encoding, "replace").encode()))
+        return Text(_tidy(raw.decode(encoding).encode(errors="replace")))
     return _from_code_page(raw)
 
 
@@ -60,12 +60,11 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 
 
 def _decodes(raw: bytes, encoding: str) -> bool:
-    """Whether it is valid, but for a last letter that the file's end may have cut."""
     try:
-        codecs.getincrementaldecoder(encoding)().decode(raw, final=raw.count(b"\n", 0, 4096) == 0)
+        raw.decode(encoding)
     except UnicodeError:
         return False
-    return encoding != "utf-8" or raw[-1:].isascii() or raw[-8:].decode("utf-8", "replace")[-1] != "\ufffd"
+    return True
 
 
 def _from_code_page(raw: bytes) -> Text:

@@ -8,6 +8,7 @@ from battgrade.errors import InputError
 from battgrade.readers.measurement import NotAMeasurement, read
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.spectra import read_spectra
+from battgrade.records import ModuleType
 
 HZ, Z = sweep()
 
@@ -56,6 +57,13 @@ def test_unnamed_columns_say_what_was_assumed(reading):
 
 def test_an_inductor_is_not_taken_for_a_flipped_battery(reading):
     assert reading(table("f,Zre,Zim", HZ, HZ * 0 + 0.01, HZ * 1e-6)).spectra[0].z_ohm.imag.min() > 0
+
+
+def test_doubtful_units_are_named(reading, tmp_path):
+    with pytest.raises(InputError, match=r"instrument\.units\.phase"):
+        reading(table("f,|Z|,phase", HZ, abs(Z), np.angle(Z)))
+    path = write(tmp_path / "milli.csv", table("f,Zre,Zim", HZ, Z.real * 1e3, Z.imag * 1e3))
+    assert "whole voltage" in read(path, module=ModuleType(rated_ah=30, v_min=3, v_max=4.2)).notes[-1]
 
 
 def test_a_sweep_ends_where_the_frequency_turns_back(reading):

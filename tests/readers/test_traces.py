@@ -156,6 +156,7 @@ def test_an_unsigned_current_takes_its_sign_from_the_mode(reading):
         ("time,current,voltage", (TIME * 1000, CURRENT, VOLTAGE), CELL, "units.time"),
         ("time,current,voltage", (TIME, CURRENT, VOLTAGE * 4), CELL, "module.v_max"),
         ("time_s,current (mA/cm2),voltage_v", (TIME, CURRENT, VOLTAGE), None, "units.current"),
+        ("time/s,control/mA,Ewe/V", (TIME, CURRENT, VOLTAGE), None, "instrument.columns"),
         ("time_s,current_a,voltage_mv", (TIME, CURRENT, VOLTAGE), None, "instrument.decimal"),
         ("time_s,current_a,voltage_v,voltage_v", (TIME, CURRENT, VOLTAGE, VOLTAGE), None, "columns.voltage"),
         ("module_id,time_s,current_a,voltage_v", (TIME // 1000, TIME, CURRENT, VOLTAGE), None, "3 modules"),
@@ -164,6 +165,13 @@ def test_an_unsigned_current_takes_its_sign_from_the_mode(reading):
 def test_what_cannot_be_right_is_refused_with_its_remedy(reading, names, columns, module, key):
     with pytest.raises(InputError, match=key):
         reading(table(names, *columns), module)
+
+
+def test_a_rest_that_settles_against_the_sensors_offset_is_accepted(reading):
+    offset_a = np.random.default_rng(0).choice([-0.02, -0.04, 0.0], len(TIME), p=[0.6, 0.3, 0.1])
+    for current_a in (offset_a, TIME * 0 - 0.02):
+        rows = table("time_s,current_a,voltage_v", TIME, current_a, 3.3 - 0.3 * np.exp(-np.sqrt(TIME / 100)))
+        assert reading(rows).notes == ()
 
 
 def test_a_cut_last_line_is_dropped_wherever_it_was_cut(reading):
