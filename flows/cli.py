@@ -33,12 +33,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _dispatch(_parser().parse_intermixed_args(argv))
-    except BattgradeError as error:
-        return _report(error)
+        return execute(argv)[0]
     except KeyboardInterrupt:
         warn("battgrade: interrupted.")
         return 1
+
+
+def execute(argv: Sequence[str] | None) -> tuple[int, str | None]:
+    """The exit status, and the message of the error that ended the command, if one did."""
+    try:
+        return _dispatch(_parser().parse_intermixed_args(argv)), None
+    except BattgradeError as error:
+        return _report(error), str(error)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,13 +78,18 @@ def _dispatch(args: argparse.Namespace) -> int:
     if args.help:
         say(usage.command_help(name, composer))
         return 0
+    if args.cfg:
+        for variant in composer.expand(words) if args.multirun else [words]:
+            config = command.Config.parse(_with_out(composer.compose(variant), name, command))
+            say(
+                yaml.safe_dump(
+                    config.model_dump(mode="json"), sort_keys=False, allow_unicode=True, explicit_start=True
+                )
+            )
+        return 0
     if args.multirun:
         return _sweep(name, command, composer, words)
-    config = command.Config.parse(_with_out(composer.compose(words), name, command))
-    if args.cfg:
-        say(yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True))
-        return 0
-    return _run(command, config)
+    return _run(command, command.Config.parse(_with_out(composer.compose(words), name, command)))
 
 
 def _command(words: list[str]) -> tuple[str | None, list[str]]:

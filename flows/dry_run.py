@@ -38,7 +38,8 @@ def _bench(job: Job) -> Iterator[str]:
     yield from (f"  {hours:6.2f}  {words}" for words, hours in steps)
     device, series = limits.for_device(config.module), config.module.series
     yield "Limits, at which a channel trips:"
-    yield f"  voltage      {device.v_min:g} to {device.v_max:g} V; {device.v_min / series:g} to {device.v_max / series:g} V a cell"
+    per_cell = f"{device.v_min / series:g} to {device.v_max / series:g} V a cell"
+    yield f"  voltage      {device.v_min:g} to {device.v_max:g} V; {per_cell}"
     yield f"  current      {device.current_a:g} A, or {limits.current_tolerance_pct:g} % from its set-point"
     yield (
         f"  temperature  {limits.max_temperature_c:g} °C; a rise of {limits.max_rise_k:g} K, or of "
@@ -58,6 +59,6 @@ def _bench(job: Job) -> Iterator[str]:
     hours = rounds * sum(hours for _, hours in steps)
     at_most = " at the latest, if no module is decided by its short test" if config.staging else ""
     yield (
-        f"{count} modules on {len(job.channels)} channels take about {hours:.1f} h of bench time, without waits for "
+        f"Modules: {count}. Channels: {len(job.channels)}. Bench time: about {hours:.1f} h, without waits for "
         f"swaps. Expected end: {datetime.now() + timedelta(hours=hours):%Y-%m-%d %H:%M}{at_most}."
     )

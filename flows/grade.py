@@ -29,7 +29,7 @@ from battgrade.flows.stopping import Stop
 from battgrade.grading.chunk import lot_circuit
 from battgrade.report.results import Results
 from battgrade.store.lot import copy_truth
-from battgrade.store.run import read_run, update_run
+from battgrade.store.run import read_run, run_label, update_run
 from battgrade.store.tables import write_table
 from battgrade.tasks import analyse as tasks
 
@@ -66,8 +66,7 @@ def run_flow(job: Job) -> int:
 def run_name(job: Job) -> str:
     config, count = job.config, len(job.lot.module_ids)
     origin = config.input.resolve().name if config.input else config.instrument.driver
-    folder = config.out.resolve()
-    where = f"{folder.parent.name} #{folder.name}" if folder.name.isdigit() else folder.name
+    where = run_label(config.out)
     return f"{f'{count} × ' if count else ''}{config.module.name}, {origin}, {config.protocol.name} → {where}"
 
 
@@ -122,10 +121,9 @@ class _Run:
                 for span, part in self._chunks(ids)
             ]
             chunks = fan_out(tasks.analyse, parts, artifacts.progress if not job.channels else None)
-        results = tasks.grade_and_bin(
-            "grade and bin", out, *map(quote, (job.lot, chunks, job.grader, warnings))
-        )
-        del chunks
+        whole: list[Any] = [quote(each) for each in (job.lot, chunks, job.grader, warnings)]
+        results = tasks.grade_and_bin("grade and bin", out, *whole)
+        del chunks, whole
         tasks.report("report", out)
         artifacts.progress(1.0)
         artifacts.results(results, out)
@@ -185,7 +183,8 @@ def _fanning_out(settings: AnalysisSettings, stop: Stop) -> Iterator[Callable[..
     def fan_out(
         task: Any, parts: Sequence[tuple[Any, ...]], progress: Callable[[float], None] | None = None
     ) -> list[Any]:
-        names, futures, results = list(task.fn.__annotations__), [], []
+        names, results = list(task.fn.__annotations__), []
+        futures: list[Any] = []
         for index in range(len(parts)):
             for title, *arguments in parts[len(futures) : index + ahead]:
                 futures.append(

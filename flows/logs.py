@@ -16,7 +16,8 @@ _LOGGERS_WITH_A_CONSOLE = ("", "prefect._internal", "distributed")
 def logging_to(run: Path) -> Iterator[None]:
     """Enter this after Prefect is imported, since that is when it sets up its own handlers."""
     handler = logging.FileHandler(run / LOG_FILE, encoding="utf-8", errors="backslashreplace")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    layout = "%(asctime)s %(levelname)s %(name)s %(task_run_name)s: %(message)s"
+    handler.setFormatter(logging.Formatter(layout, defaults={"task_run_name": "-"}))
     loggers = [logging.getLogger(name) for name in _LOGGERS_WITH_A_CONSOLE]
     earlier = [logger.handlers for logger in loggers]
     for logger in loggers:

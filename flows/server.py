@@ -14,8 +14,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -35,22 +35,24 @@ _own: dict[str, subprocess.Popen[bytes]] = {}
 def api_url() -> str:
     """A server that answers. Ours is started once, and serves every variant of a sweep."""
     configured = get_current_settings().api.url
-    if configured and _answers(configured):
+    if configured and answers(configured):
         return configured
     if configured:
         warn(f"The Prefect server at {configured} does not answer. This run goes on with one of its own.")
-    return next((url for url in (*_own, ui_api_url()) if url and _answers(url)), None) or _start_own()
+    return next(filter(answers, _own), None) or running_ui() or _start_own()
 
 
-def ui_api_url() -> str | None:
-    """Where `battgrade ui` last served."""
+def running_ui() -> str | None:
+    """The API of `battgrade ui`, if it is running."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return _url(int(json.loads(_ui_file().read_bytes())["port"]))
+        url = _url(int(json.loads(_ui_file().read_bytes())["port"]))
+        return url if answers(url) else None
     return None
 
 
-def serve_ui(port: int, announce: Callable[[str], None]) -> None:
-    """Serve the API and the UI on loopback until interrupted."""
+@contextmanager
+def ui(port: int) -> Iterator[tuple[str, subprocess.Popen[bytes]]]:
+    """Serve the API and the UI on loopback. Yields the API's address and the server's process."""
     with socket.socket() as probe:
         if os.name == "posix":
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -59,12 +61,11 @@ def serve_ui(port: int, announce: Callable[[str], None]) -> None:
         except OSError as error:
             raise ConfigError(f"port={port} cannot be used ({error.strerror}). Choose another.") from None
     server = _start(port, "ui")
-    write_json(_ui_file(), {"port": port})
     try:
-        announce(f"http://{LOOPBACK}:{port}")
-        while server.poll() is None:
-            time.sleep(0.3)
-        raise BattgradeError(f"The Prefect server ended by itself. {_log_file()} has its messages.")
+        write_json(_ui_file(), {"port": port})
+        yield _url(port), server
+        if server.poll() is not None:
+            raise BattgradeError(f"The Prefect server ended by itself. {_log_file()} has its messages.")
     finally:
         _ui_file().unlink(missing_ok=True)
         _end(server)
@@ -88,7 +89,7 @@ def _url(port: int) -> str:
     return f"http://{LOOPBACK}:{port}/api"
 
 
-def _answers(url: str) -> bool:
+def answers(url: str) -> bool:
     """Any reply but a gateway's counts: one that asks for a password is for Prefect's client to deal with."""
     try:
         return httpx.get(f"{url}/health", timeout=10, trust_env=LOOPBACK not in url).status_code < 500

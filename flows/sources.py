@@ -27,7 +27,7 @@ from battgrade.store.lot import LotRecord, Skipped, has_lot, read_lot
 from battgrade.store.modules import Entry, ModuleFolder
 
 # Keys that may change while a run goes on, since they do not change what is measured.
-_FREE_KEYS = {"speed", "faults", "resource", "timeout_s", "block_s", "watchdog_s"}
+_FREE_KEYS = {"speed", "faults", "supply", "load", "visa_library", "timeout_s", "block_s", "watchdog_s"}
 _RATINGS = {"rated_ah", "v_min", "v_max", "series"}
 _MOST_DIFFERENCES_SHOWN = 4
 

@@ -24,7 +24,6 @@ class Stop:
     def __init__(self) -> None:
         self.event = threading.Event()
         self.reason: str | None = None
-        self.cancelled = False
 
     def request(self, reason: str) -> None:
         self.reason = self.reason or reason
@@ -54,7 +53,8 @@ class Stop:
         def wait_for(action: Callable[[], None]) -> None:
             while not over.is_set():
                 if self.event.wait(0.2):
-                    return action()
+                    action()
+                    return
 
         for action in actions:
             threading.Thread(target=wait_for, args=(action,), daemon=True).start()
@@ -77,6 +77,6 @@ class Stop:
                 while not over.is_set():
                     state = client.read_flow_run(flow_run_id).state
                     if state is not None and (state.is_cancelling() or state.is_cancelled()):
-                        self.cancelled = True
-                        return self.request("Cancel in Prefect")
+                        self.request("Cancel in Prefect")
+                        return
                     over.wait(_POLL_S)

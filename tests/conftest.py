@@ -84,3 +84,11 @@ def open_page():
         assert not problems
 
     return opened
+
+
+@pytest.fixture
+def api_url():
+    """The Prefect server that this process's runs share."""
+    from battgrade.flows import server
+
+    return server.api_url()

@@ -77,7 +77,7 @@ class Protocol(Settings):
     """Repeat the capacity test while it is below the rating, up to this many cycles, and keep the largest."""
     soc_pct: list[Annotated[float, Field(ge=0, le=100)]] = [40]
     """The SOC levels at which a module rests, is swept and is pulsed."""
-    rest: Rest = Rest()
+    rest: Rest = Rest(duration_s=10_800)  # before a sweep, as in Lee, Farooq, Khan and Choi (2020)
     excitation: ExcitationSettings | None = ExcitationSettings(kind="stepped")
     pulses: list[Pulse] = [Pulse(c_rate=-1, rest_s=60)]
     """The pulses at each level, each as {c_rate, duration_s, rest_s}."""

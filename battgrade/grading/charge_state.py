@@ -10,17 +10,19 @@ import numpy as np
 
 from battgrade.cycling.log import Log
 from battgrade.cycling.model import build_model
-from battgrade.cycling.open_circuit import OcvCurve, measure_curve, soc_from_voltage
+from battgrade.cycling.open_circuit import OcvCurve, soc_from_voltage
+from battgrade.cycling.open_circuit_fit import measure_curve
 from battgrade.errors import InputError
 from battgrade.estimators.soc import track
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.rapid import impedance_soc
 from battgrade.grading.settings import Grader
+from battgrade.store.modules import Kind
 
 Soc = tuple[float, float, float]
 """SOC with the ends of its interval."""
 
-_LOADED = ("capacity", "level", "storage", "recorded")
+_LOADED: tuple[Kind, ...] = ("capacity", "level", "storage", "recorded")
 _METER_ERROR_V = 0.0002  # per cell
 
 
@@ -47,7 +49,7 @@ def charge_state(
     evidence: Evidence, grader: Grader, row: Mapping[str, Any], estimate: Mapping[str, Any] | None
 ) -> tuple[dict[str, Any], str | None]:
     """The SOC columns, or a note on why the chosen estimator gave none. `row` holds what is known so far."""
-    method = grader.settings.estimator.soc.method
+    method: str = grader.settings.estimator.soc.method
     try:
         if method == "coulomb":
             method, soc = _best_at_hand(evidence, grader, row, estimate)

@@ -48,7 +48,8 @@ class _Sweep:
 
 def lot_circuit(run: Path, module_ids: Sequence[str], grader: Grader) -> CircuitSettings:
     """One circuit for the whole lot, so that its parameters compare between modules."""
-    settings, spectra = grader.settings, {}
+    settings = grader.settings
+    spectra: dict[str, Spectrum] = {}
     if not settings.circuit.candidates:
         return settings.circuit
     for module_id in module_ids[:: max(1, len(module_ids) // _CIRCUIT_SAMPLE)]:
@@ -64,7 +65,8 @@ def analyse(
     run: Path, module_ids: Sequence[str], grader: Grader, circuit: CircuitSettings, error_pct: float | None
 ) -> Chunk:
     """A module whose files are damaged becomes an error, and the others go on."""
-    chunk, sweeps, curves = Chunk(), {}, {}
+    chunk, curves = Chunk(), {}
+    sweeps: dict[str, _Sweep] = {}
     for module_id in module_ids:
         try:
             evidence = _evidence(run, module_id, grader)
@@ -117,8 +119,10 @@ def _fit(
     ):
         if not valid:
             sweep.found.notes.append(f"Its spectrum is flagged, and decides nothing ({reason}).")
-        elif ohm and sweep.found.row.get("resistance_ohm") is None:
-            sweep.found.row |= {"resistance_ohm": ohm, "resistance_source": "impedance"}
+        elif ohm and sweep.found.impedance_ohm is None:
+            sweep.found.impedance_ohm = ohm
+            if sweep.found.row.get("resistance_ohm") is None:
+                sweep.found.row |= {"resistance_ohm": ohm, "resistance_source": "impedance"}
     return fits, result.fitted
 
 

@@ -31,6 +31,8 @@ class Findings:
     measured_soh_pct: float | None = None
     """Also where the row holds an estimate."""
     estimate: dict[str, Any] | None = None
+    impedance_ohm: float | None = None
+    """The ohmic resistance and the arcs of its first valid spectrum."""
 
 
 def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Findings:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -96,7 +97,7 @@ class _Importer:
         """Add a measurement to the record, and return its name."""
         listed = self.record.measurements
         name = f"{form}-{1 + sum(each.name.startswith(form) for each in listed)}"
-        kinds = {"has_trace": form == "trace", "has_spectrum": form == "sweep"}
+        kinds: dict[str, Any] = {"has_trace": form == "trace", "has_spectrum": form == "sweep"}
         listed.append(
             Measurement(name=name, kind="recorded", source=path.name, bench_s=seconds, notes=notes, **kinds)
         )

@@ -28,6 +28,7 @@ _TYPES = {"s": pl.String, "i": pl.Int64, "b": pl.Boolean, "": pl.Float64}
 MODULES = pl.Schema({name: _TYPES[kind] for name, _, kind in (c.partition(":") for c in _COLUMNS.split())})
 
 _LEAST_FOR_MEDIAN = 5
+_SUSPECT_CONTACT = 1.5
 
 
 def modules_table(
@@ -35,9 +36,7 @@ def modules_table(
 ) -> pl.DataFrame:
     references, rows = reference_resistances(findings, grader), []
     for found in findings:
-        row = dict(found.row)
-        if reference_ohm := references.get(row.get("resistance_source") or ""):
-            row["resistance_ratio"] = row["resistance_ohm"] / reference_ohm
+        row = found.row | {"resistance_ratio": _resistance_ratio(found, references)}
         verdict = _verdict(found, row, grader.settings.grading)
         outcome = {"status": verdict.status, "grade": verdict.grade, "reason": verdict.reason}
         rows.append(row | outcome | {"notes": " ".join(dict.fromkeys(found.notes)) or None})
@@ -48,12 +47,14 @@ def modules_table(
 
 def reference_resistances(findings: Sequence[Findings], grader: Grader) -> dict[str, float]:
     """What a resistance is compared with, by its source, the most common first. Only like is compared with like."""
-    by_source = defaultdict(list)
+    by_source: dict[str, list[float]] = defaultdict(list)
     for found in findings:
         if found.row.get("resistance_ohm") is not None:
             by_source[found.row["resistance_source"]].append(found.row["resistance_ohm"])
+    by_source = dict(sorted(by_source.items(), key=lambda item: -len(item[1])))
+    by_source["impedance"] = [found.impedance_ohm for found in findings if found.impedance_ohm]
     references, when_new = {}, grader.settings.module.resistance_ohm
-    for source, ohms in sorted(by_source.items(), key=lambda item: -len(item[1])):
+    for source, ohms in by_source.items():
         if when_new is not None and source in ("pulse", "step"):
             references[source] = when_new
         elif len(ohms) >= _LEAST_FOR_MEDIAN:
@@ -81,6 +82,24 @@ def outcome_counts(modules: pl.DataFrame, table: GradeTable) -> dict[str, int]:
     """Modules by grade, or by status where there is no grade, from best to worst."""
     counts = Counter(grade or status for status, grade in modules["status", "grade"].iter_rows())
     return {name: counts[name] for name in (*table.names, REJECT, "needs_test", "error") if counts[name]}
+
+
+def _resistance_ratio(found: Findings, references: Mapping[str, float]) -> float | None:
+    """A step in a cycler's log includes that cycler's contacts, so a valid spectrum can overrule it."""
+    source = found.row.get("resistance_source")
+    if source not in references:
+        return None
+    ratio = found.row["resistance_ohm"] / references[source]
+    if source != "step" or found.impedance_ohm is None or "impedance" not in references:
+        return ratio
+    by_spectrum = found.impedance_ohm / references["impedance"]
+    if ratio > _SUSPECT_CONTACT * by_spectrum:
+        found.notes.append(
+            f"Its cycler log shows {ratio:.1f} times the reference resistance and its spectrum {by_spectrum:.1f}. "
+            "That suggests a poor contact in the cycler, so the spectrum counts for the grade."
+        )
+        return by_spectrum
+    return ratio
 
 
 def _verdict(found: Findings, row: Mapping[str, Any], table: GradeTable) -> Verdict:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import shutil
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +14,7 @@ import polars as pl
 from battgrade.errors import InputError
 from battgrade.estimators.calibration import FOLDER, CalibrationSettings, calibrate
 from battgrade.grading.chunk import Chunk
+from battgrade.grading.findings import Findings
 from battgrade.grading.packs import match
 from battgrade.grading.results import estimate_checks, modules_table, outcome_counts, reference_resistances
 from battgrade.grading.settings import Grader
@@ -21,6 +24,7 @@ from battgrade.readers.reference import RUN_SUBFOLDER, ReferenceSet, write_refer
 from battgrade.report.validation import write_calibration
 from battgrade.store.files import write_json
 from battgrade.store.lot import LotRecord
+from battgrade.store.run import run_label
 from battgrade.store.tables import write_table
 
 FORMAT_VERSION = 1
@@ -45,6 +49,7 @@ def write_results(
     """Everything that the report is made from."""
     settings, recorded = grader.settings, lot.source == "files"
     findings = [found for chunk in chunks for found in chunk.findings]
+    common = _take_common_notes(findings)
     modules = modules_table(findings, [row for chunk in chunks for row in chunk.carried], grader, recorded)
     write_table(run, "modules", modules)
     fits = pl.concat([chunk.fits for chunk in chunks])
@@ -53,12 +58,16 @@ def write_results(
     write_table(run, "discharge_curves", pl.concat([chunk.curves for chunk in chunks]))
     matching = match(modules, settings.pack)
     matching.write(run)
-    notes = [*lot.notes, *_keep_calibration(run, _write_reference(run, chunks, grader, recorded), grader)]
+    notes = [
+        *lot.notes,
+        *common,
+        *_keep_calibration(run, _write_reference(run, chunks, grader, recorded), grader),
+    ]
     warnings = [*warnings, *audit_warnings(estimate_checks(findings, settings.grading), settings)]
     hours = {name: _total(modules[name]) for name in ("channel_hours", "channel_hours_saved")}
     summary = {
         "format_version": FORMAT_VERSION,
-        "name": run.resolve().name,
+        "name": run_label(run),
         "source": lot.source,
         "module": settings.module.model_dump(mode="json"),
         "protocol": settings.protocol.name,
@@ -73,6 +82,19 @@ def write_results(
     write_json(run / "summary.json", summary | hours)
     lines = [*_headline(modules, fits, lot, grader), matching.summary(), *_skipped(lot), *notes]
     return Results(modules, [*lines, *_errors(modules), *(f"Warning: {warning}" for warning in warnings)])
+
+
+def _take_common_notes(findings: Sequence[Findings]) -> list[str]:
+    """What was assumed of file after file is said once for the lot, so that a module's own notes stand out."""
+
+    def gist(note: str) -> str:
+        return re.sub(r"^.{1,200}?\.\w{1,9}: ", "", note)
+
+    counts = Counter(gist(note) for found in findings for note in set(found.notes) if gist(note) != note)
+    common = {text: count for text, count in counts.items() if count > max(0.9 * len(findings), 3)}
+    for found in findings:
+        found.notes = [note for note in found.notes if gist(note) not in common]
+    return [f"In {count} files: {text}" for text, count in common.items()]
 
 
 def _total(column: pl.Series) -> float | None:

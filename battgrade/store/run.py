@@ -17,11 +17,18 @@ from battgrade.store.files import read_versioned, sha256, write_json, write_text
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 CONFIG_FILE = "config.yaml"
+LOCK_FILE = ".lock"
 
 
 def is_run(folder: Path) -> bool:
     """Whether some battgrade command wrote this folder."""
     return (folder / RUN_FILE).is_file() and (folder / CONFIG_FILE).is_file()
+
+
+def run_label(folder: Path) -> str:
+    """A run's name for people. A sweep's variants are only numbered, so theirs includes the sweep's."""
+    folder = folder.resolve()
+    return f"{folder.parent.name}/{folder.name}" if folder.name.isdigit() else folder.name
 
 
 def read_run(folder: Path) -> dict[str, Any]:

@@ -2,4 +2,5 @@
 name: soc_calibration
 short_test: null
 soc_pct: [100, 80, 60, 40, 20]
+rest: {duration_s: 7200}
 excitation: {kind: multisine, f_min_hz: 0.01}

@@ -14,6 +14,7 @@ from battgrade.flows.dry_run import describe
 from battgrade.flows.grade_config import Config
 from battgrade.flows.output import open_output, require_apart, say
 from battgrade.flows.sources import prepare, set_aside
+from battgrade.store.run import LOCK_FILE
 
 __all__ = ["Config", "run"]
 
@@ -42,7 +43,7 @@ def run(config: Config, earlier_variants: Sequence[Config] = ()) -> int:
 
 @contextmanager
 def _only_run_in(out: Path) -> Iterator[None]:
-    lock = FileLock(out / ".lock", blocking=False)
+    lock = FileLock(out / LOCK_FILE, blocking=False)
     try:
         lock.acquire()
     except Timeout:

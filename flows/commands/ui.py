@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import signal
+import time
 from contextlib import suppress
 
 from pydantic import Field
@@ -17,10 +18,12 @@ class Config(Settings):
 
 
 def run(config: Config) -> int:
-    from battgrade.flows.server import serve_ui
+    from battgrade.flows.server import ui
 
     say("Starting Prefect…")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
-        serve_ui(config.port, lambda url: say(f"Past and running batches: {url}/runs  (Ctrl-C ends it)"))
+    with suppress(KeyboardInterrupt), ui(config.port) as (url, server):
+        say(f"Past and running batches: {url.removesuffix('/api')}/runs  (Ctrl-C ends it)")
+        while server.poll() is None:
+            time.sleep(0.3)
     return 0

@@ -111,7 +111,7 @@ class SimulatedChannel:
 
     def read(self, duration_s: float, period_s: float) -> Trace:
         count = max(1, round(duration_s / period_s))
-        times_s = np.arange(1, count + 1) * (duration_s / count)
+        times_s = np.arange(1, count + 1, dtype=float) * (duration_s / count)
         exact = self._connected().hold(self._source_gain * self.current_a, times_s)
         # A DC reading is the mean of many conversions over whole mains cycles.
         return self._measure(exact, hum_v=0.0, averaged=16)

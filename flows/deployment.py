@@ -1,0 +1,161 @@
+"""A bench as a Prefect deployment, with a work queue and a worker of its own."""
+
+from __future__ import annotations
+
+import asyncio
+import ipaddress
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+from filelock import FileLock, Timeout
+from prefect import flow, get_client
+from prefect.client.orchestration import PrefectClient
+from prefect.client.schemas.actions import WorkPoolCreate
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.client.schemas.objects import FlowRun
+from prefect.context import FlowRunContext
+from prefect.exceptions import ObjectAlreadyExists, ObjectNotFound, PrefectHTTPStatusError
+from prefect.schedules import Cron, Schedule
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.states import Completed, Failed, Scheduled, State
+from prefect.types.entrypoint import EntrypointType
+from prefect.workers.process import ProcessWorker
+from tzlocal import get_localzone_name
+
+from battgrade.errors import ConfigError
+from battgrade.flows import cli, server
+from battgrade.flows.output import say
+from battgrade.store.run import LOCK_FILE
+
+
+def _folder(outputs: str, bench: str, flow_run: FlowRun) -> Path:
+    """The same for every attempt of one flow run, so that a retry goes on where it stopped."""
+    assert flow_run.created is not None
+    day = (flow_run.expected_start_time or flow_run.created).astimezone()
+    stem = f"{bench}_{flow_run.id.hex[-8:]}"
+    return next(Path(outputs).glob(f"*_{stem}"), Path(outputs, f"{day:%Y-%m-%d}_{stem}"))
+
+
+@flow(name="scheduled-grade", flow_run_name="{bench}: {overrides}", persist_result=False)
+def scheduled_grade(overrides: list[str], bench: str, outputs: str) -> State:
+    """Grade a lot on one bench. `overrides` are the words that would follow `battgrade grade`."""
+    context = FlowRunContext.get()
+    assert context is not None and context.flow_run is not None
+    out = _folder(outputs, bench, context.flow_run)
+    status, message = cli.execute(["grade", f"out={out}", *overrides])
+    return Failed(message=message or f"Some modules ended in an error. See {out}.") if status else Completed()
+
+
+def serve(
+    bench: str,
+    pool: str,
+    overrides: list[str] | None,
+    outputs: Path,
+    cron: str | None,
+    timezone: str | None,
+    port: int,
+) -> None:
+    """Register the deployment, take up the runs that a crash left behind, and work until interrupted."""
+    schedule = _schedule(cron, timezone)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with _server(port) as url, temporary_settings({PREFECT_API_URL: url}), suppress(KeyboardInterrupt):
+        try:
+            asyncio.run(_register(bench, pool, overrides, outputs.resolve(), schedule))
+        except PrefectHTTPStatusError as error:
+            hint = " Check PREFECT_API_AUTH_STRING." if error.response.status_code == 401 else ""
+            raise ConfigError(
+                f"The Prefect server at {url} refused: {error.response.reason_phrase}.{hint}"
+            ) from None
+        when = f"at '{cron}' ({schedule.timezone})" if schedule else "when started in the UI"
+        say(
+            f"Bench {bench} runs {when}. Edit or start it at {url.removesuffix('/api')}/deployments  (Ctrl-C ends it)"
+        )
+        asyncio.run(ProcessWorker(pool, work_queues=[bench], name=bench, limit=1).start())
+
+
+def _schedule(cron: str | None, timezone: str | None) -> Schedule | None:
+    if cron is None:
+        return None
+    try:
+        zone = str(ZoneInfo(timezone or get_localzone_name() or "UTC"))
+    except (KeyError, ValueError):
+        raise ConfigError(f"timezone={timezone} is not known. Give a name such as Europe/Berlin.") from None
+    try:
+        return Cron(cron, timezone=zone)
+    except ValueError:
+        raise ConfigError(
+            f'cron={cron} is not a schedule. Give five fields, as in cron="0 20 * * *".'
+        ) from None
+
+
+@contextmanager
+def _server(port: int) -> Iterator[str]:
+    api = get_current_settings().api
+    if api.url and not (_is_loopback(api.url) or api.auth_string or api.key):
+        raise ConfigError(
+            f"{api.url} is not on this computer, and whoever reaches it could run this bench. "
+            "Turn the server's authentication on, and set PREFECT_API_AUTH_STRING."
+        )
+    if api.url and not server.answers(api.url):
+        raise ConfigError(
+            f"The Prefect server at {api.url} does not answer. Start it, or unset PREFECT_API_URL."
+        )
+    with ExitStack() as stack:
+        yield api.url or server.running_ui() or stack.enter_context(server.ui(port))[0]
+
+
+def _is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+async def _register(
+    bench: str, pool: str, overrides: list[str] | None, outputs: Path, schedule: Schedule | None
+) -> None:
+    async with get_client() as client:
+        template = ProcessWorker.get_default_base_job_template()
+        with suppress(ObjectAlreadyExists):
+            await client.create_work_pool(
+                WorkPoolCreate(name=pool, type="process", base_job_template=template)
+            )
+        if overrides is None:
+            overrides = await _stored_overrides(client, bench)
+        deployment: Any = await scheduled_grade.ato_deployment(
+            bench,
+            schedule=schedule,
+            parameters={"overrides": overrides, "bench": bench, "outputs": str(outputs)},
+            work_pool_name=pool,
+            work_queue_name=bench,
+            job_variables={"working_dir": str(Path.cwd())},
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        await _take_up(client, await deployment.aapply())
+
+
+async def _stored_overrides(client: PrefectClient, bench: str) -> list[str]:
+    try:
+        stored = await client.read_deployment_by_name(f"{scheduled_grade.name}/{bench}")
+    except ObjectNotFound:
+        return []
+    return list(stored.parameters.get("overrides", []))
+
+
+async def _take_up(client: PrefectClient, deployment_id: UUID) -> None:
+    """A run that Prefect holds to be under way, and that no process is working on, lost its worker."""
+    wanted = {"deployment_id": {"any_": [deployment_id]}, "state": {"type": {"any_": ["RUNNING", "PENDING"]}}}
+    for flow_run in await client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(wanted)):
+        folder = _folder(flow_run.parameters["outputs"], flow_run.parameters["bench"], flow_run)
+        with suppress(Timeout), FileLock(folder / LOCK_FILE, blocking=False):
+            await client.set_flow_run_state(
+                flow_run.id, Scheduled(message="Its worker was lost."), force=True
+            )
+            say(f"Going on with the run in {folder}, whose worker was lost.")

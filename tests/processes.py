@@ -1,0 +1,70 @@
+"""Runs of `battgrade` in processes of their own, for signals and kills."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import httpx
+from fake_bench import FakeBench
+
+from battgrade import presets
+from battgrade.bench.simulator.lot import make_battery
+from battgrade.records import ModuleType
+
+
+def wait_until(condition, timeout_s=180):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the awaited state did not come"
+        time.sleep(0.005)
+    return result
+
+
+@contextmanager
+def started(*words, api_url=None, **options):
+    """Without `api_url`, the run starts a Prefect server of its own."""
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", "battgrade.flows", *map(str, words)],
+        env=os.environ | ({"PREFECT_API_URL": api_url} if api_url else {}),
+        **{"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        | options,
+    )
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.communicate()
+
+
+@contextmanager
+def charging(folder, api_url):
+    """A real process that is charging a cell through a mock supply, in real time. Yields it, the rig and the supply."""
+    module = ModuleType.parse(presets.load("module", "paper_pouch"))
+    (folder / "lot.csv").write_text("module_id,channel\nM1,1\n")
+    with FakeBench("scpi", module, [make_battery(module)], virtual=False, daq=False) as bench:
+        words = [f"instrument={bench.write(folder / 'bench.yaml')}", f"batch.manifest={folder / 'lot.csv'}"]
+        words += [
+            "module=paper_pouch",
+            "protocol.intake_s=1",
+            "protocol.short_test=null",
+            f"out={folder / 'out'}",
+        ]
+        with started(*words, api_url=api_url, start_new_session=True) as process:
+            rig = bench.rigs["1"]
+            wait_until(lambda: rig.current_a > 30 or process.poll() is not None)
+            assert process.poll() is None, process.stdout.read()
+            yield process, rig, bench.mocks[0]
+
+
+def latest_flow_run(api_url):
+    return httpx.post(
+        f"{api_url}/flow_runs/filter", json={"sort": "START_TIME_DESC", "limit": 1}, timeout=30
+    ).json()[0]
+
+
+def cancel(api_url, flow_run):
+    """The request that the UI's Cancel button sends."""
+    body = {"state": {"type": "CANCELLING"}, "force": True}
+    httpx.post(f"{api_url}/flow_runs/{flow_run['id']}/set_state", json=body, timeout=30).raise_for_status()
