@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -136,13 +135,13 @@ def _check_count(table: pl.DataFrame, label: str, confidence_pct: float, left_ou
     count, needed = table["module_id"].n_unique(), modules_needed(confidence_pct)
     if count >= needed:
         return
-    lost = ""
-    if left_out:
-        why = Counter(left_out.values()).most_common(1)[0][0]
-        lost = f" that can be used ({len(left_out)} rows cannot, such as one because {why}; `ignore` leaves an input out)"
+    need = f"{confidence_pct:g} % intervals need at least {needed} modules with a measured {label}"
+    if not left_out:
+        raise Lacking(f"{need}, and there are {count}. Measure {needed - count} more")
+    name, why = next(iter(left_out.items()))
     raise Lacking(
-        f"{confidence_pct:g} % intervals need at least {needed} modules with a measured {label}, and there are "
-        f"{count}{lost}. Measure {needed - count} more"
+        f"{need}, and {count} can be used. {len(left_out)} rows cannot, such as '{name}': {why}. "
+        "Measure again, or leave that input out, as in ignore=[spectrum]"
     )
 
 

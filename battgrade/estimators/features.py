@@ -87,7 +87,7 @@ class Inputs(Part):
     def read(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> Floats:
         """One row of inputs. Raises Lacking."""
         values = np.array([measurement.get(name) for name in self.columns], dtype=np.float64)
-        if missing := [self.columns[index] for index in np.flatnonzero(~np.isfinite(values))]:
+        if missing := [self.columns[index] for index in np.flatnonzero(~_is_reading(values))]:
             more = f" and {len(missing) - 3} more inputs" if len(missing) > 3 else ""
             raise Lacking(f"it has no {', '.join(missing[:3])}{more}")
         z = np.empty(0, np.complex128) if self.band is None else self.band.sample(spectrum)
@@ -146,7 +146,7 @@ def choose_inputs(reference: ReferenceSet, ignore: Collection[str] = ()) -> Inpu
     spectra = [_tidy(reference.spectra.get(name, _NO_SPECTRUM)) for name in table["measurement_id"]]
     names = [name for name in offered(reference) if name not in ignore]
     values = {name: numbers(table, name) for name in names if name != SPECTRUM}
-    present = {name: np.isfinite(column) for name, column in values.items() if _varies(name, column)}
+    present = {name: _is_reading(column) for name, column in values.items() if _varies(name, column)}
     if SPECTRUM in names and any(map(len, spectra)):
         present[SPECTRUM] = np.array([len(spectrum) > 0 for spectrum in spectra])
     chosen, complete = _mostly_present(present, len(table))
@@ -158,8 +158,13 @@ def choose_inputs(reference: ReferenceSet, ignore: Collection[str] = ()) -> Inpu
     )
 
 
+def _is_reading(values: Floats) -> Flags:
+    """Instruments write 9.9e37 and the like for an overload."""
+    return np.abs(values) < 1e30
+
+
 def _varies(name: str, column: Floats) -> bool:
-    known = column[np.isfinite(column)]
+    known = column[_is_reading(column)]
     return len(known) > 0 and bool(np.ptp(known) > (_STEADY_C if name == "temperature_c" else 0))
 
 

@@ -70,13 +70,13 @@ def test_boundaries_are_those_given_at_estimate_time():
     [
         (changed(NEW, temperature_c=35.0), "temperature_c is 35.0"),
         (changed(NEW, pl.col("ocv_v", "x_early_v", "x_late_v") + 0.4), "ocv_v is"),
-        (changed(NEW, x_late_v=1e300), "x_late_v is"),
+        (changed(NEW, x_late_v=1e20), "x_late_v is"),
         (_with_spectra(lambda s: Spectrum(HERTZ, s.z_ohm * 5)), "z_"),
         (_with_spectra(lambda s: Spectrum(HERTZ, s.z_ohm + 4e-4)), ""),
         (replace(NEW, module=MODULE.model_copy(update={"rated_ah": 60})), "module.rated_ah is 60"),
         (replace(NEW, protocol={"rest": {"s": 5}}), "protocol.rest.s is 5"),
     ],
-    ids=["temperature", "soc", "overload", "cell type", "fixture", "stated type", "protocol"],
+    ids=["temperature", "soc", "absurd", "cell type", "fixture", "stated type", "protocol"],
 )
 def test_unlike_measurements_get_no_grade(other, why):
     found = estimate(calibration(), other, TABLE)
@@ -97,6 +97,7 @@ def test_another_name_for_the_type_or_a_new_protocol_key_is_not_unlike():
     [
         (replace(NEW, spectra={}), "no spectrum"),
         (changed(NEW, x_late_v=None), "no x_late_v"),
+        (changed(NEW, x_late_v=9.9e37), "no x_late_v"),
         (replace(NEW, measurements=NEW.measurements.drop("ocv_v")), "no ocv_v"),
         (_with_spectra(lambda s: Spectrum(HERTZ[:15], s.z_ohm[:15])), "needs 0.1 to 1000 Hz"),
         (
