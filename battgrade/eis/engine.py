@@ -6,11 +6,11 @@ Nothing here keeps state, so threads may call it at once. A spectrum's row is th
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -31,14 +31,17 @@ _STANDARD = ("l_h", "r_s_ohm", "r_sei_ohm", "q_sei", "n_sei", "r_ct_ohm", "q_dl"
 _CHOICE_SAMPLE = 48
 # Residuals below this are rounding in the file, and no reason for a larger circuit.
 _LEAST_RESIDUAL_PCT = 1e-3
+# A residual above this, and this many times the Kramers-Kronig model's, is the circuit's fault.
+_MISFIT_PCT = 1.0
+_MISFIT_RATIO = 3.0
 _MOST_THREADS = 4
+_WORTH_A_THREAD = 200
 _NOTES = {
     "out_of_order": "no fit has the arcs in the order written",
     "below_band": "an arc peaks below the lowest frequency, and may stand for diffusion",
 }
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
+_StackFit = tuple[dict[str, NDArray[Any]], Complexes]
 
 
 class FitSettings(ValiditySettings):
@@ -168,14 +171,14 @@ def _fit_all(
     curves: dict[int, Complexes] = {}
     enough = [stack[stack.distinct >= max(model.free.sum(), 1)] for stack in stacks(spectra)]
     enough = [stack for stack in enough if len(stack)]
-    for stack, (found, z) in zip(enough, _map(partial(_fit_stack, model), enough, settings), strict=True):
+    for stack, (found, z) in zip(enough, _fit_stacks(model, enough, settings), strict=True):
         for name, values in found.items():
             columns[name][stack.index] = values
         curves |= dict(zip(stack.index.tolist(), z, strict=True))
     return columns, curves
 
 
-def _fit_stack(model: Circuit, stack: Stack) -> tuple[dict[str, NDArray[Any]], Complexes]:
+def _fit_stack(model: Circuit, stack: Stack) -> _StackFit:
     x = best_fit(model, stack)
     columns = parameters.describe(model, stack, x)
     columns["out_of_order"] = out_of_order(model, x)
@@ -183,15 +186,14 @@ def _fit_stack(model: Circuit, stack: Stack) -> tuple[dict[str, NDArray[Any]], C
     return columns, impedance(model.root, x, stack.grids)
 
 
-def _map(
-    work: Callable[[_Item], _Result], items: Sequence[_Item], settings: FitSettings
-) -> Iterable[_Result]:
-    """Threads suffice, since numpy works outside the interpreter's lock."""
-    threads = min(len(items), settings.threads or min(os.cpu_count() or 1, _MOST_THREADS))
+def _fit_stacks(model: Circuit, parts: Sequence[Stack], settings: FitSettings) -> list[_StackFit]:
+    """Threads suffice, since numpy works outside the interpreter's lock, but only on large arrays."""
+    large = sum(len(stack) >= _WORTH_A_THREAD for stack in parts)
+    threads = min(large, settings.threads or min(os.cpu_count() or 1, _MOST_THREADS))
     if threads < 2:
-        return map(work, items)
+        return [_fit_stack(model, stack) for stack in parts]
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+        return list(pool.map(partial(_fit_stack, model), parts))
 
 
 def _fits_table(ids: pl.Series, model: Circuit, screened: _Screened, columns: dict[str, Any]) -> pl.DataFrame:
@@ -199,6 +201,11 @@ def _fits_table(ids: pl.Series, model: Circuit, screened: _Screened, columns: di
     for index in np.flatnonzero(np.isnan(columns["residual_pct"])):
         if count := len(np.unique(screened.spectra[index].frequency_hz)):
             reasons[index] = f"too few points: {count} frequencies for {model.free.sum()} parameters"
+    kk_pct = np.array([verdict.kk_residual_pct for verdict in screened.verdicts], float)
+    for index in np.flatnonzero(columns["residual_pct"] > np.maximum(_MISFIT_PCT, _MISFIT_RATIO * kk_pct)):
+        screened.notes[index].append(
+            "the circuit misses features of the spectrum, so its parameters are rough"
+        )
     for name, note in _NOTES.items():
         for index in np.flatnonzero(columns[name] == 1):
             screened.notes[index].append(note)

@@ -75,7 +75,7 @@ class Problem:
             better = gain > 0
             settled = np.maximum(np.abs(gain), np.abs(expected)) <= _TOLERANCE * before + _EXACT_COST
             # Nielsen's rule: damp less the better the linear model foretold the gain.
-            quality = np.clip(gain / np.maximum(expected, 1e-300), 0, 1)
+            quality = np.maximum(gain, 0) / np.maximum(np.maximum(expected, gain), _EXACT_COST)
             damping = damping * np.where(better, np.maximum(0.25, 1 - (2 * quality - 1) ** 3), 6.0)
             x[better], product[better] = trial[better], tried[better]
             best[live], cost[live] = x, product[:, -1, -1]

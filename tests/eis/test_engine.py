@@ -63,6 +63,11 @@ def test_film_rc_keeps_the_film_as_the_faster_arc():
     assert row["tau_sei_s"] < row["tau_ct_s"]
 
 
+def test_a_circuit_that_cannot_follow_the_spectrum_is_noted():
+    assert "misses features" in fit_one(measured(two_arc()), "film_rc")["note"]
+    assert fit_one(measured(two_arc()))["note"] is None
+
+
 def test_an_open_arc_does_not_inflate_the_total_resistance():
     z = two_arc(r_ct_ohm=50, q_dl=500, sigma_w=0)
     row = fit_one(measured(z))
@@ -85,7 +90,8 @@ def test_auto_chooses_the_circuit_that_made_the_batch(z, expected):
     assert set(result.fits["circuit"]) == {expected}
 
 
-def test_a_row_is_the_same_alone_in_any_batch_and_on_any_thread():
+def test_a_row_is_the_same_alone_in_any_batch_and_on_any_thread(monkeypatch):
+    monkeypatch.setattr("battgrade.eis.engine._WORTH_A_THREAD", 1)
     grids = [HZ, HZ, HZ * 1.1, HZ[::2], HZ, HZ[5:]]
     spectra = [
         measured(two_arc(hz, r_sei_ohm=1e-3 * k) + 1e-5 * np.sqrt(1j * hz), k, hz)
