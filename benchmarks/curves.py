@@ -52,5 +52,6 @@ if __name__ == "__main__":
             fitted = errors_pct(runs, module, settings)
             left_out = [errors_pct(runs, module, settings, index)[index] for index in range(1, len(runs) - 1)]
             print(
-                f"  {method:<9}  fitted: {figures(fitted, fitted_target)}  left out: {figures(left_out, left_out_target)}"
+                f"  {method:<9}  fitted: {figures(fitted, fitted_target)}  "
+                f"left out: {figures(left_out, left_out_target)}"
             )

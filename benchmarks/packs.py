@@ -105,7 +105,8 @@ def on_hidden_packs():
                 spreads.append(spread.max())
                 dealt.append(audit(sort_and_deal(modules, settings), modules, settings)[1].max())
             print(
-                f"  {count:>4} as {settings.shape:<5} {kind:<9} worst of {seeds:>2}: {min(shares):.3f} % (target {target}), "
+                f"  {count:>4} as {settings.shape:<5} {kind:<9} worst of {seeds:>2}: "
+                f"{min(shares):.3f} % (target {target}), "
                 f"spread {max(spreads):.2f} % (sort-and-deal {max(dealt):.0f} %), {max(seconds):.2f} s of CPU"
             )
 
@@ -132,7 +133,8 @@ def on_small_cases():
             equal, cases = equal + (abs(found_ah - exact_ah(modules, settings)) < 1e-6), cases + 1
             seconds += middle - start, time.process_time() - middle
     print(
-        f"Simulated pools of 9 to 18: equal to HiGHS's optimum in {equal} of {cases} (target: all), in {seconds[0] / seconds[1]:.2f} of its time"
+        f"Simulated pools of 9 to 18: equal to HiGHS's optimum in {equal} of {cases} (target: all), "
+        f"in {seconds[0] / seconds[1]:.2f} of its time"
     )
 
 

@@ -96,7 +96,9 @@ def fit_model(
     capacity = design.split(shortfall, smooth=smooth)
     if method == "shaped":
         gaps = [_resampled(curve) - _resampled(base) for curve in curves]
-        shapes = np.array([Chebyshev.fit(_NODES, gap, _SHIFT_DEGREE, domain=_SOD).coef for gap in gaps])
+        shapes = np.array(
+            [Chebyshev.fit(_NODES, gap, _SHIFT_DEGREE, domain=_SOD).coef for gap in gaps], float
+        )
         factors, shifts = capacity, design.split(shapes, smooth=True)
     else:
         shifts = _published_shifts(curves, design)
