@@ -59,6 +59,10 @@ def _same(file: Path) -> str:
     return os.path.normcase(os.path.abspath(file))  # noqa: PTH100  (resolving 10,000 paths takes too long)
 
 
+def _unnumbered(file: Path) -> str:
+    return re.sub(r"\d+", "0", str(file).casefold())
+
+
 def _files_in(named: Path) -> list[Path]:
     try:
         return find_files(named)
@@ -120,8 +124,15 @@ class _Scan:
             self.skipped += [(file, "not in the manifest.") for file in files]
             return
         self._sniff(files)
-        spelt = self._spelt_ids(self._measurements(files))
-        spelt |= self._damaged([file for file in files if file in self.errors], spelt)
+        kinds = {
+            file: "trace" if self.kinds[file].trace else "spectrum" for file in self._measurements(files)
+        }
+        unreadable = [file for file in files if file in self.errors]
+        # An unreadable file whose path differs from a measurement's only in its numbers is one of that kind.
+        alike = {_unnumbered(file): kind for file, kind in kinds.items()} if unreadable else {}
+        kinds |= {file: alike[_unnumbered(file)] for file in unreadable if _unnumbered(file) in alike}
+        spelt = self._spelt_ids(kinds)
+        spelt |= self._damaged([file for file in unreadable if file not in spelt], spelt)
         for file, module_id in self._unified(spelt).items():
             if module_id in self.entries and self.entries[module_id].files:
                 self._skip(file, f"not among the files that the manifest lists for {module_id}.")
@@ -147,9 +158,9 @@ class _Scan:
                 del self.kinds[file]
         return [file for file in found if file in self.kinds]
 
-    def _spelt_ids(self, files: list[Path]) -> dict[Path, str]:
+    def _spelt_ids(self, files: dict[Path, str]) -> dict[Path, str]:
         within = {self._within(file): file for file in files}
-        kinds = {name: "trace" if self.kinds[file].trace else "spectrum" for name, file in within.items()}
+        kinds = {name: files[file] for name, file in within.items()}
         lot = self.path.stem if self.path.is_file() else self.path.resolve().name
         try:
             return {within[name]: found for name, found in ids.infer(kinds, lot, self.entries).items()}
@@ -161,7 +172,7 @@ class _Scan:
             return {file: listed[keys.pop()] for file, keys in found.items()}
 
     def _damaged(self, files: list[Path], spelt: dict[Path, str]) -> dict[Path, str]:
-        """The ids of unreadable files that are named like the measurements. The rest are strays."""
+        """The ids of unreadable files that are named like the measurements or after a module. The rest are strays."""
         if not files:
             return {}
         counts = Counter(names.pattern(self._within(file), module_id) for file, module_id in spelt.items())

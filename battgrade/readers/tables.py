@@ -13,7 +13,7 @@ import polars as pl
 
 from battgrade.errors import InputError
 from battgrade.readers import limits, text, units, workbooks
-from battgrade.readers.cells import Cells
+from battgrade.readers.cells import NUMBER, Cells
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.sheets import SPACES, TOTALS, Header, Sheet, TextSheet
 from battgrade.records import Floats
@@ -230,8 +230,8 @@ def _drop_furniture(cells: Cells) -> None:
     ]
     keep = filled & ~np.all(named, axis=0) if len(named) > 1 else filled
     for row in np.flatnonzero(keep)[:0:-1]:
-        label = next(values[int(row)] for values in texts.values() if values[int(row)] is not None)
-        if not TOTALS.fullmatch(label):
+        label, *rest = (cell for values in texts.values() if (cell := values[int(row)]) is not None)
+        if not TOTALS.fullmatch(label) or not all(NUMBER.match(cell) for cell in rest):
             break
         keep[row] = False
     cells.keep(keep)

@@ -110,6 +110,20 @@ def test_damaged_files_are_errors_and_strays_are_skipped(tmp_path):
     assert {file.name for file, _ in lot.skipped} == set(strays)
 
 
+@pytest.mark.parametrize(
+    ("traces", "garbled", "module_id"),
+    [
+        ("tray1/c1.csv tray1/c2.csv tray2/c1.csv", "tray2/c2.csv", "tray2-2"),
+        ("M1/cap.csv M2/cap.csv", "M3/cap.csv", "3"),
+        ("cap_A.csv cap_B.csv", "cap_C.csv", "C"),
+        ("cap_X7K2.csv cap_77KQ.csv", "cap_P1Q9Z.csv", "P1Q9Z"),
+    ],
+)
+def test_a_garbled_file_gets_the_id_that_it_would_have_had(tmp_path, traces, garbled, module_id):
+    write(fill(tmp_path, traces) / garbled, "lorem ipsum")
+    assert [m.module_id for m in scan_lot(tmp_path).modules if m.unreadable] == [module_id]
+
+
 def test_a_manifest_names_files(tmp_path):
     fill(tmp_path, "x.csv other.csv sub/y.csv", "z.csv")
     write(tmp_path / "MANIFEST.CSV", "module_id,files\nB,x.csv; z.csv\nA,gone.csv\nC,sub\n")

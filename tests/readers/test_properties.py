@@ -56,9 +56,12 @@ def folder(tmp_path_factory):
 )
 def test_our_own_tables_read_back_equal(folder, rows):
     table = pl.DataFrame(rows, schema={"module_id": pl.String, "capacity_ah": pl.Float64}, orient="row")
-    write_table(folder, "modules", table)
+    write_table(folder, "modules", table.with_columns(status=pl.lit("graded")))
     for name in ("modules.csv", "modules.parquet"):
-        assert read_table(folder / name, ["module_id"], ["capacity_ah"], ["module_id"]).rows() == rows
+        assert (
+            read_table(folder / name, ["module_id"], ["capacity_ah"], ["module_id"]).drop("status").rows()
+            == rows
+        )
 
 
 @given(
@@ -108,8 +111,8 @@ def test_damaged_tables_give_a_result_or_our_error(tmp_path, kind):
         content = write(tmp_path / "file", form(rows)).read_bytes()
         for _ in range(5):
             path = write(tmp_path / "file", damaged(content, chance))
+            assert_sound_or_refused(path)
             try:
-                assert_sound_or_refused(path) if kind in ("trace", "spectrum") else None
                 (read if kind in ("trace", "spectrum") else reader)(path)
             except InputError as error:
                 refusals += 1
