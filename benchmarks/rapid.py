@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from scipy.stats import norm, truncnorm
 
 from battgrade import presets
 from battgrade.estimators.calibration import Calibration, calibrate
@@ -19,6 +20,7 @@ from battgrade.grading.rapid import GRADED, estimate
 from battgrade.grading.rapid_check import Scores
 from battgrade.grading.table import GradeTable
 from battgrade.readers.reference import ReferenceSet, read_reference
+from battgrade.records import Spectrum
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "reference"
 TABLE = GradeTable.parse(presets.load("grading", "default"))
@@ -75,6 +77,34 @@ def other_types(sets: dict[str, ReferenceSet]) -> float:
     return worst
 
 
+def longer_leads(reference: ReferenceSet) -> None:
+    """What extra lead resistance does to the cells of one fold."""
+    held = (pl.col("module_id").rank("dense") - 1) % FOLDS == 0
+    calibration, new = calibrate(reference.where(~held)), reference.where(held)
+    for ohm in (0, 0.002, 0.01):
+        spectra = {name: Spectrum(it.frequency_hz, it.z_ohm + ohm) for name, it in new.spectra.items()}
+        found = estimate(calibration, replace(new, spectra=spectra), TABLE)
+        error = np.nanmean(np.abs((found["soh_pct"] - new.measurements["soh_pct"]).to_numpy()))
+        print(
+            f"  +{1e3 * ohm:g} mΩ of leads: {100 * found['unlike'].mean():.0f} % refused, error {error:.1f} points"
+        )
+
+
+def ceiling() -> None:
+    """The most that any rule can grade at a 2 % risk: Bayes' rule, with uniform SOH and a known normal error."""
+    rng, edges = np.random.default_rng(0), np.array([55, 60, 70, 80, 95])
+    soh = rng.uniform(55, 95, 200_000)
+    for sigma in (2.2, 2.5, 2.8):
+        seen = soh + rng.normal(0, sigma, len(soh))
+        chances = np.diff(norm.cdf(edges, seen[:, None], sigma), axis=1)
+        risk = np.sort(1 - chances.max(axis=1) / chances.sum(axis=1))
+        best = truncnorm.mean((55 - seen[:5000]) / sigma, (95 - seen[:5000]) / sigma, seen[:5000], sigma)
+        share = np.mean(np.cumsum(risk) <= 0.02 * np.arange(1, len(risk) + 1))
+        print(
+            f"  simulated error {np.abs(best - soh[:5000]).mean():.2f} points: at most {100 * share:.0f} % graded"
+        )
+
+
 def main() -> int:
     best = baselines()
     # SOC labels are never an input to SOH, and learning SOC too would only double the time.
@@ -104,6 +134,9 @@ def main() -> int:
         print(
             f"{name:45} {value:6.2f}  target {least:g} to {most:g}  {'met' if least <= value <= most else 'MISSED'}"
         )
+    print("Limits:")
+    longer_leads(sets["warwick-dib"])
+    ceiling()
     return int(not all(least <= value <= most for _, value, least, most in figures))
 
 
