@@ -1,1 +1,32 @@
-"""Grade retired battery modules for a second life."""
+"""Grade retired battery modules for a second life.
+
+The names here are the public API, described in docs/api.md. Everything in the submodules is internal.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from battgrade.api import analyze, bin, estimate, fit, grade, read
+    from battgrade.errors import BattgradeError, ConfigError, InputError
+
+__all__ = [
+    "BattgradeError",
+    "ConfigError",
+    "InputError",
+    "analyze",
+    "bin",
+    "estimate",
+    "fit",
+    "grade",
+    "read",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that the command line starts at once."""
+    if name not in __all__:
+        raise AttributeError(f"module 'battgrade' has no attribute '{name}'")
+    return getattr(import_module("battgrade.errors" if name.endswith("Error") else "battgrade.api"), name)

@@ -34,9 +34,8 @@ def a123(folder):
     seconds = battgrade(f"input={lot}", *A123, out=folder / "a123")
     modules, fits = table(folder / "a123", "modules"), table(folder / "a123", "fits")
     error = (modules["capacity_ah"] / pl.read_csv(lot / "expected.csv")["capacity_ah"] - 1).abs()
-    print(
-        f"A123 lot: {len(modules)} rows in {seconds:.0f} s, exit status 0, {dict(modules['grade'].value_counts().rows())}"
-    )
+    grades = dict(modules["grade"].value_counts().rows())
+    print(f"A123 lot: {len(modules)} rows in {seconds:.0f} s, exit status 0, {grades}")
     print(
         f"  worst of {error.count()} capacities: {100 * error.max():.3f} % from expected.csv (target: 0.3 %)"
     )

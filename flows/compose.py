@@ -67,6 +67,8 @@ class Composer:
         """This command's config groups, with their choices."""
         keys = self.schema.all_keys()
         paths = {"/".join(key.split(".")[:depth]) for key in keys for depth in (1, 2)}
+        if "instrument.driver" not in keys:  # the command only reads files
+            paths.discard("instrument")
         with self._hydra():
             return {path: options for path in sorted(paths) if (options := _options(path))}
 

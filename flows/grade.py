@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import logging
-import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from contextvars import ContextVar
+from typing import Any
 
 from prefect import flow
 from prefect.context import FlowRunContext
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.states import Cancelled, Completed, Failed, State
-from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from battgrade.bench.simulator.bench import SimulatedSettings
@@ -21,7 +18,7 @@ from battgrade.errors import BattgradeError, Stopped
 from battgrade.flows import server
 from battgrade.flows.artifacts import Artifacts
 from battgrade.flows.bench import BenchRun
-from battgrade.flows.grade_config import AnalysisSettings
+from battgrade.flows.fan_out import FanOut, fanning_out
 from battgrade.flows.logs import LOG_FILE, logging_to
 from battgrade.flows.output import say, warn
 from battgrade.flows.sources import Job
@@ -34,9 +31,20 @@ from battgrade.store.tables import write_table
 from battgrade.tasks import analyse as tasks
 
 _log = logging.getLogger(__name__)
-_Item = TypeVar("_Item")
-_CHUNK = 100
-_MOST_WORKERS = 4
+
+
+# The flow's parameter is the config as the UI shows it. The live objects go round Prefect, which would pickle them.
+_current: ContextVar[_Run] = ContextVar("run")
+
+
+@flow(name="grade", persist_result=False, validate_parameters=False)
+def grade(config: dict[str, Any]) -> State:
+    """Grade a lot of battery modules."""
+    return _current_run().body()
+
+
+def _current_run() -> _Run:
+    return _current.get()
 
 
 def run_flow(job: Job) -> int:
@@ -47,14 +55,11 @@ def run_flow(job: Job) -> int:
             run.body()
         return run.finish()
 
-    @flow(name="grade", flow_run_name=lambda: run_name(job), persist_result=False, validate_parameters=False)
-    def grade(config: dict[str, Any]) -> State:
-        """Grade a lot of battery modules."""
-        return run.body()
-
+    _current.set(run)
     with logging_to(job.config.out), temporary_settings({PREFECT_API_URL: server.api_url()}):
         try:
-            grade(job.config.model_dump(mode="json"), return_state=True)
+            named = grade.with_options(flow_run_name=run_name(job).replace("{", "{{").replace("}", "}}"))
+            named(job.config.model_dump(mode="json"), return_state=True)
         except Exception as error:
             _log.exception("The flow ended on an error of Prefect's")
             if not run.started:
@@ -112,15 +117,18 @@ class _Run:
         job, out, warnings = self._job, self._out, []
         if job.channels:
             warnings = self._measure(artifacts)
-        with _fanning_out(job.config.analysis, self._stop) as fan_out:
+        ids, progress = (
+            job.lot.module_ids,
+            (lambda share: None if job.channels else artifacts.progress(0.9 * share)),
+        )
+        with fanning_out(job.config.analysis, ids, self._stop) as fan_out:
             self._gather(fan_out)
-            ids = job.lot.module_ids
-            circuit = lot_circuit(out, ids, job.grader)
-            parts = [
-                (f"analyse {span}", out, part, job.grader, circuit, job.lot.error_pct)
-                for span, part in self._chunks(ids)
-            ]
-            chunks = fan_out(tasks.analyse, parts, artifacts.progress if not job.channels else None)
+            shared = {
+                "grader": job.grader,
+                "circuit": lot_circuit(out, ids, job.grader),
+                "error_pct": job.lot.error_pct,
+            }
+            chunks = fan_out.run(tasks.analyse, "analyse", ids, progress, run=out, **shared)
         whole: list[Any] = [quote(each) for each in (job.lot, chunks, job.grader, warnings)]
         results = tasks.grade_and_bin("grade and bin", out, *whole)
         del chunks, whole
@@ -144,75 +152,21 @@ class _Run:
             raise BattgradeError("No module was loaded. List them in batch.manifest, or scan their ids.")
         return bench.warnings
 
-    def _gather(self, fan_out: Callable[..., list[Any]]) -> None:
-        job, out, ids = self._job, self._out, self._job.lot.module_ids
+    def _gather(self, fan_out: FanOut) -> None:
+        job, out = self._job, self._out
         if job.files:
-            say(f"Reading the files of {len(ids)} module{'s' * (len(ids) != 1)}…")
+            say(f"Reading the files of {len(job.files)} module{'s' * (len(job.files) != 1)}…")
             modules = [(place, each, job.entry(each.module_id)) for place, each in enumerate(job.files)]
-            parts = [
-                (f"read {span}", out, part, job.config.instrument, job.grader)
-                for span, part in self._chunks(modules)
-            ]
-            hashes = {
-                file: digest for part in fan_out(tasks.read_files, parts) for file, digest in part.items()
-            }
-            update_run(out, inputs=read_run(out)["inputs"] | hashes)
-        elif job.source_run is not None:
-            chunks = self._chunks(list(enumerate(ids)))
-            copy_truth(job.source_run, out)
-            fan_out(
-                tasks.take_over,
-                [(f"take {span}", job.source_run, out, part, job.grader) for span, part in chunks],
+            parts = fan_out.run(
+                tasks.read_files, "read", modules, run=out, reading=job.config.instrument, grader=job.grader
             )
-
-    def _chunks(self, items: Sequence[_Item]) -> Iterator[tuple[str, Sequence[_Item]]]:
-        """`items` has one for each module. Each chunk comes with the span of its ids, for the task's name."""
-        ids = self._job.lot.module_ids
-        size = min(_CHUNK, max(12, -(-len(ids) // _MOST_WORKERS)))
-        for first in range(0, max(len(ids), 1), size):
-            own = ids[first : first + size]
-            yield " to ".join(dict.fromkeys(own[:1] + own[-1:])), items[first : first + size]
-
-
-@contextmanager
-def _fanning_out(settings: AnalysisSettings, stop: Stop) -> Iterator[Callable[..., list[Any]]]:
-    """Yield a function that runs a task on each tuple of arguments, a few at a time, and returns the results."""
-    workers = settings.workers or min(os.cpu_count() or 1, _MOST_WORKERS)
-    ahead = 256 if settings.address else 2 * workers
-
-    def fan_out(
-        task: Any, parts: Sequence[tuple[Any, ...]], progress: Callable[[float], None] | None = None
-    ) -> list[Any]:
-        names, results = list(task.fn.__annotations__), []
-        futures: list[Any] = []
-        for index in range(len(parts)):
-            for title, *arguments in parts[len(futures) : index + ahead]:
-                futures.append(
-                    runner.submit(task, dict(zip(names, [title, *map(quote, arguments)], strict=False)))
-                )
-            results.append(futures[index].result())
-            futures[index] = None
-            if stop.event.is_set():
-                raise Stopped("the run was stopped")
-            if progress is not None:
-                progress(0.9 * len(results) / len(parts))
-        return results
-
-    with _task_runner(settings, workers) as runner:
-        yield fan_out
-
-
-def _task_runner(settings: AnalysisSettings, workers: int) -> TaskRunner[Any]:
-    if settings.engine == "threads":
-        return ThreadPoolTaskRunner(max_workers=workers)
-    from prefect_dask import DaskTaskRunner
-
-    if settings.address:
-        return DaskTaskRunner(address=settings.address)
-    local = {
-        "n_workers": workers,
-        "threads_per_worker": 1,
-        "host": server.LOOPBACK,
-        "dashboard_address": None,
-    }
-    return DaskTaskRunner(cluster_kwargs=local)
+            update_run(
+                out,
+                inputs=read_run(out)["inputs"] | {file: sha for part in parts for file, sha in part.items()},
+            )
+        elif job.source_run is not None:
+            copy_truth(job.source_run, out)
+            places = list(enumerate(job.lot.module_ids))
+            fan_out.run(
+                tasks.take_over, "take", places, source_run=job.source_run, run=out, grader=job.grader
+            )

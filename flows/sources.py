@@ -18,12 +18,12 @@ from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.calibration import calibration_file
 from battgrade.flows.grade_config import DEMO_SIZE, Config, FilesSettings
 from battgrade.grading.earlier import earlier_readings, with_earlier
-from battgrade.grading.recorded import entry_of
+from battgrade.grading.recorded import entry_of, list_files
 from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.readers.lot import LotModule, scan_lot
 from battgrade.readers.manifest import read_manifest
 from battgrade.store.files import sha256
-from battgrade.store.lot import LotRecord, Skipped, has_lot, read_lot
+from battgrade.store.lot import LotRecord, has_lot, read_lot
 from battgrade.store.modules import Entry, ModuleFolder
 
 # Keys that may change while a run goes on, since they do not change what is measured.
@@ -136,11 +136,10 @@ def _same_measurements(config: Config, earlier_variants: Sequence[Config]) -> Pa
 def _prepare_files(job: Job, folder: Path) -> None:
     assert isinstance(job.config.instrument, FilesSettings)
     found = scan_lot(folder, job.config.instrument, job.config.batch.manifest)
-    job.files, job.lot.notes = found.modules, found.notes
+    job.files = found.modules
     job.entries = {module.module_id: entry_of(module.entry) for module in found.modules}
     job.inputs += [found.manifest] if found.manifest else []
-    job.lot.module_ids = list(job.entries)
-    job.lot.skipped = [Skipped(file=str(file), reason=why) for file, why in found.skipped]
+    list_files(job.lot, found)
 
 
 def _prepare_run(job: Job, run: Path) -> None:

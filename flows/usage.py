@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
+from battgrade import presets
 from battgrade.flows.compose import Composer
 from battgrade.settings import alternatives
 
@@ -50,13 +51,23 @@ def overview() -> str:
 def command_help(name: str, composer: Composer) -> str:
     lines = [f"usage: battgrade {name} [key=value ...]", "", f"{COMMANDS[name]}."]
     if groups := composer.groups():
-        lines += ["", "choices:", *(f"  {group}={'|'.join(options)}" for group, options in groups.items())]
+        lines += ["", "choices:"]
+        lines += [
+            f"  {group}={'|'.join(_usable(group, options, composer))}" for group, options in groups.items()
+        ]
     lines += ["", "keys:"]
     composed = composer.compose([])
     for key, field in composer.schema.all_keys().items():
         lines.append(f"  {key}{_default(key, field, composed)}")
         lines += textwrap.wrap(_meaning(field), 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
     return "\n".join([*lines, "", _FLAGS])
+
+
+def _usable(group: str, options: list[str], composer: Composer) -> list[str]:
+    """Without the packaged estimators that this command does not have."""
+    field = composer.schema.all_keys().get(f"{group.replace('/', '.')}.method")
+    methods = typing.get_args(field.annotation) if field else options
+    return [option for option in options if option in methods or option not in presets.names(group)]
 
 
 def _default(key: str, field: FieldInfo, composed: Any) -> str:

@@ -64,13 +64,13 @@ def take_over(
 def analyse(
     title: str,
     run: Path,
-    module_ids: Sequence[str],
+    modules: Sequence[str],
     grader: Grader,
     circuit: CircuitSettings,
     error_pct: float | None,
 ) -> chunk.Chunk:
     """Capacity, circuit fits, SOC and SOH of some modules."""
-    return chunk.analyse(run, module_ids, grader, circuit, error_pct)
+    return chunk.analyse(run, modules, grader, circuit, error_pct)
 
 
 @_analysis

@@ -9,6 +9,7 @@ import numpy as np
 
 from battgrade.bench.guard import Guard, Trip
 from battgrade.bench.protocol import Pulse, Rest
+from battgrade.cycling.ocv import predict_ocv
 from battgrade.records import Trace
 
 _FAST_S = 0.1  # sample period at an edge
@@ -34,6 +35,10 @@ class Runner:
         self._chunks: list[Trace] = []
         self._blocks: list[Trace] = []
         self._step = 0
+        self._load: tuple[float | None, bool] = (
+            None,
+            False,
+        )  # the last one's length, and whether a limit ended it
         self._block = guard.read(_FAST_S, _FAST_S)  # the contact check, before any current
 
     def trace(self) -> Trace | None:
@@ -85,7 +90,7 @@ class Runner:
         full_a, ohm = abs(c_rate) * rated_ah, 2 * self._resistance_ohm()  # twice, as it grows after the probe
         end_a = full_a if taper_c is None else taper_c * rated_ah
         limits = self._guard.limits
-        self._begin(3600 * (limits.max_charge_pct / 100 / abs(c_rate) + limits.max_hold_h))
+        start_s = self._begin(3600 * (limits.max_charge_pct / 100 / abs(c_rate) + limits.max_hold_h))
         before_ah, amperes, block_s, headroom_v = self.charge_ah, 0.0, _FAST_S, self._headroom_v(sign)
         while (left_ah := charge_ah - abs(self.charge_ah - before_ah)) > 1e-5 * rated_ah:
             if headroom_v <= (0 if amperes >= full_a else _AT_LIMIT_V) and amperes <= end_a:
@@ -106,6 +111,7 @@ class Runner:
             approach = (earlier_v - headroom_v) / max(self._last_s - last_s, _FAST_S)
             block_s = self._next_block_s(block_s, amperes, amperes < full_a, headroom_v, approach)
         self._guard.set_current(0.0)
+        self._load = (self._last_s - start_s, headroom_v <= _HOLD_BAND_V)
         return abs(self.charge_ah - before_ah)
 
     def probe(self) -> None:
@@ -156,9 +162,10 @@ class Runner:
         )
 
     def _has_settled(self, rest: Trace, start_s: float, settle_mv: float) -> bool:
-        from battgrade.cycling.ocv import predict_ocv
-
-        ocv = predict_ocv(rest.time_s - start_s, rest.voltage_v, series=self._module.series)
+        load_s, at_limit = self._load
+        ocv = predict_ocv(
+            rest.time_s - start_s, rest.voltage_v, self._module.series, load_s=load_s, at_limit=at_limit
+        )
         return ocv is not None and 1000 * (ocv.high_v - ocv.low_v) / self._module.series <= settle_mv
 
     def _begin(self, limit_s: float) -> float:

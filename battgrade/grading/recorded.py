@@ -12,18 +12,24 @@ from battgrade.errors import InputError
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.settings import Grader
 from battgrade.grading.staging import decide, needs_capacity
-from battgrade.readers.lot import LotModule
+from battgrade.readers.lot import Lot, LotModule
 from battgrade.readers.manifest import ManifestEntry
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
 from battgrade.store.files import sha256
-from battgrade.store.lot import copy_module
+from battgrade.store.lot import LotRecord, Skipped, copy_module
 from battgrade.store.modules import BenchState, Entry, Measurement, ModuleFolder, ModuleRecord
 
 
 def entry_of(listed: ManifestEntry | None) -> Entry:
     return Entry.model_validate(listed, from_attributes=True) if listed else Entry()
+
+
+def list_files(lot: LotRecord, found: Lot) -> None:
+    """Put what a scan found into a lot's record."""
+    lot.module_ids, lot.notes = [module.module_id for module in found.modules], found.notes
+    lot.skipped = [Skipped(file=str(file), reason=why) for file, why in found.skipped]
 
 
 def import_files(

@@ -10,6 +10,7 @@ from pathlib import Path
 from battgrade.errors import InputError
 from battgrade.readers.folders import find_files
 from battgrade.readers.measurement import NotAMeasurement, Reading, read, sniff
+from battgrade.readers.runs import run_of, stored_spectra
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
 
@@ -30,6 +31,8 @@ class SpectrumSet:
 def read_spectra(path: Path, settings: ReadSettings | None = None) -> SpectrumSet:
     """Read every spectrum under `path`. One bad file does not stop the others; no spectrum at all is an error."""
     path, settings = Path(path), settings or ReadSettings()
+    if run_of(path) is not None:
+        return SpectrumSet(stored_spectra(path))
     files, found, readings = find_files(path), SpectrumSet(), []
     if path.is_dir() and (path / "measurements.csv").is_file() and (path / "spectra.csv").is_file():
         files = [path / "spectra.csv"]

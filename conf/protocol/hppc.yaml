@@ -1,7 +1,7 @@
 # Hybrid pulse power characterisation every 5 % SOC. `battgrade analyze` turns a module's traces into a model.
 name: hppc
 soc_pct: [100, 95, 90, 85, 80, 75, 70, 65, 60, 55, 50, 45, 40, 35, 30, 25, 20, 15, 10, 5]
-rest: {duration_s: 3600, settle_mv: 1}
+rest: {duration_s: 3600, settle_mv: 4}
 excitation: null
 pulses:
   - {c_rate: -1, duration_s: 10, rest_s: 40}

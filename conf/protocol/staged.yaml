@@ -2,7 +2,7 @@
 name: staged
 staged: true
 capacity:
-  rest: {duration_s: 600, settle_mv: 10}
+  rest: {duration_s: 300, settle_mv: 35}
   discharge_c: 1.0
   tail_c: 0.08
   allowance_pct: 1.0

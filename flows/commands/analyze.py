@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from battgrade.cycling.analysis import analyse, no_step_note
-from battgrade.cycling.log import Log, check_log
+from battgrade.cycling.analysis import analyse
 from battgrade.cycling.model import MODEL_FILE, ModelSettings
 from battgrade.cycling.pulse_fit import PulseSettings
 from battgrade.cycling.rests import RestSettings
 from battgrade.errors import InputError
 from battgrade.flows.output import CommandConfig, open_output, say, warn
-from battgrade.readers.folders import find_files
-from battgrade.readers.measurement import NotAMeasurement, read
+from battgrade.readers.logs import read_logs
+from battgrade.readers.runs import run_of
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
 from battgrade.report.cycling import write_analysis_plots
+from battgrade.store.run import read_config
 from battgrade.store.tables import write_table
 
 _MOST_LINES = 8
@@ -25,7 +26,7 @@ _MOST_LINES = 8
 
 class Config(CommandConfig):
     input: Path
-    """A cycler file, or a folder of them. For model.yaml, the tests of one cell or module."""
+    """A cycler file, a folder of them, or a module's folder in a run. For model.yaml, the tests of one cell or module."""
     module: ModuleType
     pulse: PulseSettings = PulseSettings()
     rest: RestSettings = RestSettings()
@@ -34,27 +35,23 @@ class Config(CommandConfig):
     """The chance that an OCV's interval holds the true value."""
     instrument: ReadSettings = ReadSettings()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _module_of_a_run(cls, values: Any) -> Any:
+        run = run_of(Path(str(values["input"]))) if isinstance(values, dict) and values.get("input") else None
+        return (
+            values
+            if run is None
+            else values | {"module": read_config(run)["module"] | (values.get("module") or {})}
+        )
+
 
 def run(config: Config) -> int:
-    files, logs, notes = find_files(config.input), [], []
-    failed: list[InputError] = []
-    skipped: dict[str, InputError] = {}
-    for path in files:
-        name = path.relative_to(config.input).as_posix() if config.input.is_dir() else path.name
-        try:
-            log, own = _read_log(path, name, config)
-        except NotAMeasurement as error:
-            skipped[name] = error
-        except InputError as error:
-            failed.append(error)
-        else:
-            logs.append(log)
-            notes += [f"{name}: {note}" for note in own]
-    if not logs:
-        raise _nothing_usable(config.input, failed or list(skipped.values()))
-    analysis = analyse(logs, config.pulse, config.model)
+    found = read_logs(config.input, config.module, config.instrument, config.rest, config.confidence_pct)
+    failed, skipped, notes = found.failed, found.skipped, found.notes
+    analysis = analyse(found.logs, config.pulse, config.model)
     out = open_output(
-        "analyze", config, [config.input, *files], writes=(*analysis.tables, "model", "analysis")
+        "analyze", config, [config.input, *found.files], writes=(*analysis.tables, "model", "analysis")
     )
     for name, table in analysis.tables.items():
         write_table(out, name, table)
@@ -65,20 +62,6 @@ def run(config: Config) -> int:
     write_analysis_plots(out / "analysis.html", analysis, [*map(str, [*failed, *skipped.values()]), *notes])
     _tell(analysis.summary(), notes, list(skipped), failed)
     return 1 if failed else 0
-
-
-def _read_log(path: Path, name: str, config: Config) -> tuple[Log, list[str]]:
-    reading = read(path, config.instrument, config.module)
-    if reading.trace is None:
-        raise NotAMeasurement(f"{path}: holds impedance spectra, not a cycler log. Use `battgrade fit`.")
-    log = Log(reading.trace, config.module, name, config.rest, config.confidence_pct)
-    return log, [*reading.notes, *check_log(log), *filter(None, [no_step_note(log)])]
-
-
-def _nothing_usable(path: Path, errors: list[InputError]) -> InputError:
-    if len(errors) == 1:
-        return errors[0]
-    return InputError(f"{path}: no file is a usable cycler log. The first of {len(errors)}: {errors[0]}")
 
 
 def _tell(summary: str, notes: list[str], skipped: list[str], failed: list[InputError]) -> None:

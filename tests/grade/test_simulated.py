@@ -103,7 +103,8 @@ def test_defects_are_rejected_with_their_reason(cli, defect, reason):
 
 
 def test_a_module_refused_at_intake_is_never_charged(cli, tmp_path):
-    rows = "module_id,appearance,insulation_mohm,supplier\nM001,Swollen,,=A1\nM002,ok,0.2,b\nM003,purple,,c\nM004,dented,,d\n"
+    rows = "module_id,appearance,insulation_mohm,supplier\nM001,Swollen,,=A1\nM002,ok,0.2,b\n"
+    rows += "M003,purple,,c\nM004,dented,,d\n"
     (tmp_path / "manifest.csv").write_text(rows)
     lot = ["batch.size=4", "instrument.lot.defect_share=0", "instrument.lot.soh_pct=[90,95]"]
     result = cli(*lot, f"batch.manifest={tmp_path / 'manifest.csv'}")
