@@ -33,23 +33,22 @@ _COLUMNS = (
     "reason",
 )
 _MOST_ROWS = 500
-_PROGRESS_EVERY_S = 2.0
+_PROGRESS_EVERY_S, _AFTER_A_FAILURE_S = 2.0, 120.0
 
 
 class Artifacts:
     def __init__(self) -> None:
         self._progress: Any = None
-        self._shown_at = time.monotonic()
+        self._next_at = time.monotonic() + _PROGRESS_EVERY_S
         with _logged():
             self._progress = create_progress_artifact(0.0, description="Progress")
 
     def progress(self, share: float) -> None:
-        if self._progress is not None and (
-            share >= 1 or time.monotonic() - self._shown_at > _PROGRESS_EVERY_S
-        ):
-            self._shown_at = time.monotonic()
+        if self._progress is not None and (share >= 1 or time.monotonic() > self._next_at):
+            self._next_at = time.monotonic() + _AFTER_A_FAILURE_S
             with _logged():
                 update_progress_artifact(self._progress, round(100 * share, 1))
+                self._next_at = time.monotonic() + _PROGRESS_EVERY_S
 
     def results(self, results: Results, run: Path) -> None:
         lines = [line for text in (*results.lines, f"Results: {run.resolve()}") for line in text.splitlines()]

@@ -31,6 +31,7 @@ from battgrade.store.tables import write_table
 from battgrade.tasks import analyse as tasks
 
 _log = logging.getLogger(__name__)
+_TRIES_TO_START = 3
 
 
 # The flow's parameter is the config as the UI shows it. The live objects go round Prefect, which would pickle them.
@@ -56,15 +57,22 @@ def run_flow(job: Job) -> int:
         return run.finish()
 
     _current.set(run)
-    with logging_to(job.config.out), temporary_settings({PREFECT_API_URL: server.api_url()}):
-        try:
-            named = grade.with_options(flow_run_name=run_name(job).replace("{", "{{").replace("}", "}}"))
-            named(job.config.model_dump(mode="json"), return_state=True)
-        except Exception as error:
-            _log.exception("The flow ended on an error of Prefect's")
-            if not run.started:
-                raise BattgradeError(f"Prefect did not start the run: {error}") from None
-            warn("The Prefect server was lost on the way, so its view of this run is not complete.")
+    with logging_to(job.config.out), temporary_settings({PREFECT_API_URL: (url := server.api_url())}):
+        named = grade.with_options(flow_run_name=run_name(job).replace("{", "{{").replace("}", "}}"))
+        for attempts_left in reversed(range(_TRIES_TO_START)):
+            try:
+                named(job.config.model_dump(mode="json"), return_state=True)
+            except Exception as error:
+                _log.exception("The flow ended on an error of Prefect's")
+                if run.started:
+                    warn("The Prefect server was lost on the way, so its view of this run is not complete.")
+                elif attempts_left:
+                    continue
+                else:
+                    raise BattgradeError(f"Prefect did not start the run: {error}") from None
+            break
+        if not server.answers(url):
+            server.drop_unsent_events()
     return run.finish()
 
 

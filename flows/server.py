@@ -9,6 +9,7 @@ from __future__ import annotations
 import atexit
 import json
 import os
+import queue
 import socket
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from pathlib import Path
 
 import httpx
 from filelock import FileLock
+from prefect.events.worker import EventsWorker
 from prefect.settings import get_current_settings
 
 from battgrade.errors import BattgradeError, ConfigError
@@ -97,6 +99,15 @@ def answers(url: str) -> bool:
         return "CERTIFICATE" in str(error)  # Prefect's client has its own settings for trust
     except (httpx.HTTPError, httpx.InvalidURL):
         return False
+
+
+def drop_unsent_events() -> None:
+    """After the server is lost. Prefect would try each event for seconds on end, and hold up the exit by hours."""
+    worker = EventsWorker.instance()
+    with suppress(queue.Empty, AttributeError):  # it has no public way to give up
+        while True:
+            worker._queue.get_nowait()
+    worker.drain()
 
 
 def _start_own() -> str:

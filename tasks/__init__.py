@@ -11,5 +11,5 @@ os.environ.update(
     PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY="false",
     PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS="false",
 )
-# With retries, a run whose server has gone would stall for five minutes at its end.
-os.environ.setdefault("PREFECT_CLIENT_MAX_RETRIES", "0")
+# A busy SQLite database needs some retries. With Prefect's five, a run whose server has gone stalls for minutes.
+os.environ.setdefault("PREFECT_CLIENT_MAX_RETRIES", "2")
