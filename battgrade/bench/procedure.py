@@ -19,6 +19,7 @@ from battgrade.store.modules import Kind, Measurement
 _BEFORE_PULSE = Rest(duration_s=3)
 _AFTER_A_BREAK = Rest(duration_s=600)
 _BEFORE_LEAVING = Rest(duration_s=60)
+_RUN_UP_SHARE = 0.1  # of the rating
 _STORAGE_MARGIN_PCT = 1.0
 _PRIOR_SOC_ERROR_PCT = 3.0
 
@@ -60,7 +61,12 @@ class Procedure:
         test = self._capacity_test
         with self._measuring(f"capacity-{cycle}", "capacity") as (runner, _):
             runner.rest(_BEFORE_PULSE)
-            runner.run_current(test.charge_c, test.taper_c)
+            run_up_ah = _RUN_UP_SHARE * self.guard.module.rated_ah
+            if runner.run_current(test.charge_c, test.taper_c) < run_up_ah and self.record.faults:
+                # Topping up a module that rested full would put in more than the undisturbed test does.
+                runner.run_current(-test.charge_c, charge_ah=2 * run_up_ah)
+                runner.rest(_BEFORE_PULSE)
+                runner.run_current(test.charge_c, test.taper_c)
             runner.rest(test.rest)
             capacity_ah = runner.run_current(-test.discharge_c, test.tail_c)
             self._state.capacity_ah, self._position_ah = max(capacity_ah, self._state.capacity_ah or 0.0), 0.0
