@@ -11,6 +11,7 @@ import polars as pl
 from numpy.lib.stride_tricks import sliding_window_view
 
 from battgrade.errors import InputError
+from battgrade.readers.settings import ReadSettings
 from battgrade.readers.tables import read_table
 from battgrade.records import Floats
 
@@ -70,10 +71,10 @@ class Fade:
         return float(before), float(self.cycle[min(last_above + 1, len(self.cycle) - 1)])
 
 
-def read_fade_table(path: Path) -> pl.DataFrame:
+def read_fade_table(path: Path, reading: ReadSettings | None = None) -> pl.DataFrame:
     """A table of `module_id, cycle, capacity_ah`."""
-    table = read_table(path, text=COLUMNS[:1], numbers=COLUMNS[1:], required=COLUMNS).select(COLUMNS)
-    table = table.filter(pl.any_horizontal(pl.all().is_not_null()))
+    table = read_table(path, text=COLUMNS[:1], numbers=COLUMNS[1:], required=COLUMNS, settings=reading)
+    table = table.select(COLUMNS).filter(pl.any_horizontal(pl.all().is_not_null()))
     if nameless := table["module_id"].null_count():
         raise InputError(f"{path}: module_id is empty on {nameless} of the rows. Fill it in on every row.")
     if usable_readings(table).is_empty():

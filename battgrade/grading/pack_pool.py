@@ -13,6 +13,7 @@ from battgrade.errors import InputError
 from battgrade.grading.pack_problem import PackSettings
 from battgrade.grading.pack_reasons import counted
 from battgrade.grading.pack_stock import GROUP_LIMITS, NUMBERS, TEXT, active_limits, check_ids
+from battgrade.readers.settings import ReadSettings
 from battgrade.readers.tables import read_table
 from battgrade.store.run import is_run, read_config, read_run
 
@@ -52,10 +53,15 @@ class Stock:
     """Whether any module is the simulator's."""
 
 
-def read_stock(inputs: Sequence[Path], settings: PackSettings, same_id: SameId = "refuse") -> Stock:
+def read_stock(
+    inputs: Sequence[Path],
+    settings: PackSettings,
+    same_id: SameId = "refuse",
+    reading: ReadSettings | None = None,
+) -> Stock:
     """Pool tables, run folders and folders of runs. With several, a `run` column says which is from where."""
     found = [file for path in inputs for file in _tables_in(path)]
-    sources = [_read(file, settings) for file in {file.resolve(): file for file in found}.values()]
+    sources = [_read(file, settings, reading) for file in {file.resolve(): file for file in found}.values()]
     files, simulated = [source.path for source in sources], any(source.simulated for source in sources)
     notes = [f"{folder} is a run with no modules table, and was left out." for folder in _unfinished(inputs)]
     if len(sources) == 1:
@@ -105,8 +111,10 @@ def _unfinished(inputs: Sequence[Path]) -> list[Path]:
     return [f for f in folders if not _table_of(f) and read_run(f).get("command") == "grade"]
 
 
-def _read(path: Path, settings: PackSettings) -> _Source:
-    table = read_table(path, text=TEXT, numbers=NUMBERS, required=("module_id", "capacity_ah"))
+def _read(path: Path, settings: PackSettings, reading: ReadSettings | None) -> _Source:
+    table = read_table(
+        path, text=TEXT, numbers=NUMBERS, required=("module_id", "capacity_ah"), settings=reading
+    )
     table = table.select(name for name in (*TEXT, *NUMBERS) if name in table.columns)
     table = table.filter(pl.any_horizontal(pl.all().is_not_null()))
     if table.is_empty():

@@ -26,8 +26,8 @@ def take_stock(modules: pl.DataFrame) -> pl.DataFrame:
     `status` and `grade` are honoured where the table has them, or where its rows have `has_status` and
     `has_grade`, as those of pooled tables do.
     """
-    if "module_id" not in modules.columns:
-        raise InputError("The modules table has no module_id column.")
+    if missing := [name for name in ("module_id", "capacity_ah") if name not in modules.columns]:
+        raise InputError(f"The modules table has no {missing[0]} column.")
     flags = [
         pl.col(f"has_{name}") if f"has_{name}" in modules.columns else pl.lit(name in modules.columns)
         for name in ("status", "grade")

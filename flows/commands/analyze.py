@@ -26,7 +26,7 @@ _MOST_LINES = 8
 
 class Config(CommandConfig):
     input: Path
-    """A cycler file, a folder of them, or a module's folder in a run. For model.yaml, the tests of one cell or module."""
+    """A cycler file, a folder of them, or a module's folder in a run. For model.yaml, one battery's tests."""
     module: ModuleType
     pulse: PulseSettings = PulseSettings()
     rest: RestSettings = RestSettings()

@@ -8,6 +8,7 @@ from battgrade.errors import ConfigError
 from battgrade.flows.output import CommandConfig, open_output, say, warn
 from battgrade.grading.pack_pool import SameId, read_stock
 from battgrade.grading.packs import PackSettings, match
+from battgrade.readers.settings import ReadSettings
 from battgrade.report.picklist import write_pick_list
 
 
@@ -17,13 +18,14 @@ class Config(CommandConfig):
     pack: PackSettings = PackSettings()
     same_id: SameId = "refuse"
     """An id that is in several runs: stop, count them as different modules, or use its last result."""
+    instrument: ReadSettings = ReadSettings()
 
 
 def run(config: Config) -> int:
     inputs = config.input if isinstance(config.input, list) else [config.input]
     if not inputs:
         raise ConfigError("input=[] is empty. Give a modules table or a run folder.")
-    stock = read_stock(inputs, config.pack, config.same_id)
+    stock = read_stock(inputs, config.pack, config.same_id, config.instrument)
     matching = match(stock.modules, config.pack, stock.notes)
     out = open_output(
         "bin", config, [*inputs, *stock.files], writes=("packs", "layout", "unused", "matching")

@@ -11,6 +11,7 @@ from battgrade.estimators.life import LifeSettings, check_rating, read_fleet
 from battgrade.estimators.life_fade import read_fade_table
 from battgrade.estimators.life_forecast import lives
 from battgrade.flows.output import CommandConfig, open_output, say, warn
+from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
 from battgrade.report.life import write_life_plots
 from battgrade.settings import Settings
@@ -37,15 +38,12 @@ class Config(CommandConfig):
     life: LifeSettings = LifeSettings()
     confidence_pct: float = Field(default=90.0, gt=0, lt=100)
     """The coverage of the intervals."""
+    instrument: ReadSettings = ReadSettings()
 
 
 def run(config: Config) -> int:
-    table, rated_ah, inputs, others = (
-        read_fade_table(config.input),
-        config.module.rated_ah,
-        [config.input],
-        [],
-    )
+    table, rated_ah = read_fade_table(config.input, config.instrument), config.module.rated_ah
+    inputs, others = [config.input], []
     if config.life.fleet is not None:
         fleet = read_fleet(config.life.fleet)
         fleet.check(rated_ah, config.life)

@@ -79,8 +79,10 @@ def test_staged_opens_a_capacity_file_only_when_it_would_test(cli, tmp_path):
     write_lot(tmp_path / "known", np.linspace(55, 98, 40), seed=100)
     write_lot(tmp_path / "new", [95, 80.5], seed=1)
     first = cli(f"input={tmp_path / 'known'}", *KEYS, "protocol=staged")
-    with (tmp_path / "new/cycler/cap_001_25C.csv").open("a") as spoilt:
-        spoilt.write("not,a,number\n9e9,0,3\n")
+    spoilt = tmp_path / "new/cycler/cap_001_25C.csv"
+    lines = spoilt.read_text().splitlines()
+    lines[-20] = lines[-20].rsplit(",", 1)[0] + ",3.4x1"
+    spoilt.write_text("\n".join(lines))
     assert cli(f"input={tmp_path / 'new'}", *KEYS).table("modules")["status"][0] == "error"
     result = cli(
         f"input={tmp_path / 'new'}", "protocol=staged", f"calibration={first.out}", "protocol.audit_pct=0"

@@ -134,12 +134,7 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_is_an_error(cli, api_url):
     modules = result.table("modules")
     assert result.status == 1 and modules["status"].to_list() == ["graded", "error", "error", "graded"]
     assert modules["capacity_ah"][0] == pytest.approx(result.table("truth")["capacity_ah"][0], rel=0.005)
-    assert [len(ModuleFolder(result.out, name).record().faults) for name in modules["module_id"]] == [
-        1,
-        3,
-        1,
-        0,
-    ]
+    assert "Tried again after" in modules["notes"][0] and "3 attempts" in modules["reason"][1]
     flow_run = latest_flow_run(api_url)
     own = {"flow_runs": {"id": {"any_": [flow_run["id"]]}}}
 

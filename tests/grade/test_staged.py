@@ -76,7 +76,7 @@ def test_soc_from_impedance_from_its_calibration_run_to_a_grade(cli):
     run = cli(*one, "protocol=soc_calibration")
     assert len(run.table("fits")) == 5
     calibration = cli("calibrate", f"input={run.out}", "estimator/soc=impedance").out
-    sweep = ["protocol=soc_calibration", "protocol.soc_pct=25"]
+    sweep = ["protocol=soc_calibration", "protocol.soc_pct=[40,25]"]
     row = (
         cli(*one, *sweep, "estimator/soc=impedance", f"calibration={calibration}")
         .table("modules")
