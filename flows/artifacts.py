@@ -18,7 +18,9 @@ from prefect.artifacts import (
     create_table_artifact,
     update_progress_artifact,
 )
+from prefect.settings import get_current_settings
 
+from battgrade.flows.server import answers
 from battgrade.report.results import Results
 
 _log = logging.getLogger(__name__)
@@ -46,6 +48,8 @@ class Artifacts:
     def progress(self, share: float) -> None:
         if self._progress is not None and (share >= 1 or time.monotonic() > self._next_at):
             self._next_at = time.monotonic() + _AFTER_A_FAILURE_S
+            if not _is_served():
+                return
             with _logged():
                 update_progress_artifact(self._progress, round(100 * share, 1))
                 self._next_at = time.monotonic() + _PROGRESS_EVERY_S
@@ -57,11 +61,18 @@ class Artifacts:
             .select(_COLUMNS)
             .with_columns(pl.selectors.float().round_sig_figs(4))
         )
+        if not _is_served():
+            return
         with _logged():
             create_markdown_artifact("\n\n".join(map(_as_text, lines)), description="Summary")
             create_table_artifact(
                 table.to_dicts(), description=f"Modules ({len(table)} of {len(results.modules)})"
             )
+
+
+def _is_served() -> bool:
+    """Asked first, since Prefect's client would go on trying a lost server while a channel waits."""
+    return answers(get_current_settings().api.url or "")
 
 
 def _as_text(line: str) -> str:

@@ -86,7 +86,7 @@ def outcome_counts(modules: pl.DataFrame, table: GradeTable) -> dict[str, int]:
 
 def _resistance_ratio(found: Findings, references: Mapping[str, float]) -> float | None:
     """A step in a cycler's log includes that cycler's contacts, so a valid spectrum can overrule it."""
-    source = found.row.get("resistance_source")
+    source = found.row.get("resistance_source", "")
     if source not in references:
         return None
     ratio = found.row["resistance_ohm"] / references[source]
