@@ -28,6 +28,8 @@ from battgrade.records import Floats, Spectrum
 _LABEL_RANGE_PCT = {"soh_pct": (0, 150), "soc_pct": (-5, 110)}
 _LEAST_MODULES_FOR_CURVE = 5
 _GROSS_ERROR = 30  # Times the range of an input's middle 80 %.
+_CLEARLY_UNLIKE, _ODD_ROUNDS, _LEAST_KEPT_SHARE = 1.4, 3, 0.85
+_ODD = "it is unlike the other modules, and would be refused by their calibration"
 
 
 @dataclass(frozen=True)
@@ -77,10 +79,11 @@ def fit_model(reference: ReferenceSet, label: str, confidence_pct: float, ignore
     _check_count(table, label, confidence_pct, left_out)
     # In the order of the ids, so that the order of the file's rows does not matter.
     table = table.sort("module_id", "measurement_id")
+    table, novelty, strangeness = _without_odd_rows(table, read, inputs, modules_needed(confidence_pct))
+    left_out |= dict.fromkeys(read.keys() - set(table["measurement_id"]), _ODD)
     rows, target = np.array([read[name] for name in table["measurement_id"]]), numbers(table, label)
     module_ids, modules = np.unique(table["module_id"].to_numpy(), return_inverse=True)
     fitted = fit_regression(inputs, rows, target, modules)
-    novelty, unlike = fit_novelty(inputs, rows, modules)
     used = {*inputs.columns, *([SPECTRUM] if inputs.band else [])}
     return Model(
         regression=fitted.regression,
@@ -89,13 +92,34 @@ def fit_model(reference: ReferenceSet, label: str, confidence_pct: float, ignore
         temperatures_c=temperatures(table),
         measurement_ids=tuple(table["measurement_id"]),
         module_ids=tuple(module_ids),
-        unlike=tuple(unlike.tolist()),
-        left_out=left_out,
+        unlike=tuple((strangeness > 1).tolist()),
+        left_out=dict(sorted(left_out.items())),
         unused_inputs=tuple(name for name in offered(reference) if name not in used),
         learning=_learning_curve(inputs, rows, target, modules, fitted.estimate)
         if label == "soh_pct"
         else (),
     )
+
+
+def _without_odd_rows(
+    table: pl.DataFrame, read: dict[str, Floats], inputs: Inputs, least_modules: int
+) -> tuple[pl.DataFrame, Novelty, Floats]:
+    """Leave out the few rows that the others' calibration would clearly refuse, as it would a defective module.
+
+    Kept, one such row bends the regression, widens every interval and lets its like pass. It can also hide a
+    second one, so the test is repeated.
+    """
+    least_rows = _LEAST_KEPT_SHARE * len(table)
+    for rounds_left in reversed(range(_ODD_ROUNDS + 1)):
+        rows = np.array([read[name] for name in table["measurement_id"]])
+        modules = np.unique(table["module_id"].to_numpy(), return_inverse=True)[1]
+        novelty, strangeness = fit_novelty(inputs, rows, modules)
+        rest = table.filter(strangeness <= _CLEARLY_UNLIKE)
+        enough = least_rows <= len(rest) and rest["module_id"].n_unique() >= least_modules
+        if len(rest) == len(table) or not (enough and rounds_left):
+            break
+        table = rest
+    return table, novelty, strangeness
 
 
 def _read_rows(reference: ReferenceSet, inputs: Inputs) -> tuple[dict[str, Floats], dict[str, str]]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from battgrade.estimators.calibration_parts import Flags, Integers, Part, StoredFloats, module_folds
+from battgrade.estimators.calibration_parts import Integers, Part, StoredFloats, module_folds
 from battgrade.estimators.features import Inputs
 from battgrade.estimators.regress_kernel import Scaling, choose_landmarks
 from battgrade.records import Floats
@@ -62,8 +62,8 @@ class Novelty(Part):
         return Strangeness(max(float(outside[worst]), distance), why)
 
 
-def fit_novelty(inputs: Inputs, rows: Floats, modules: Integers) -> tuple[Novelty, Flags]:
-    """The tests, and which rows fail them when their module is left out."""
+def fit_novelty(inputs: Inputs, rows: Floats, modules: Integers) -> tuple[Novelty, Floats]:
+    """The tests, and each row's strangeness when its module is left out."""
     rng, count = np.random.default_rng(0), len(np.unique(modules))
     derived, kinds = inputs.derived(rows)
     typical = np.maximum(np.median(np.abs(derived), axis=0) / 2, np.maximum(derived.std(axis=0) / 20, 1e-30))
@@ -88,7 +88,7 @@ def fit_novelty(inputs: Inputs, rows: Floats, modules: Integers) -> tuple[Novelt
         whitening=Scaling.fit(derived, floor=_WHOLE_FLOOR),
         most_whole=_limit(whole, _WHOLE_USUAL, count),
     )
-    return novelty, (outside > 1) | (local > novelty.most_local) | (whole > novelty.most_whole)
+    return novelty, np.max([outside, local / novelty.most_local, whole / novelty.most_whole], axis=0)
 
 
 def _limit(distances: Floats, usual: float, modules: int) -> float:

@@ -18,6 +18,7 @@ from battgrade.grading.findings import Findings, examine
 from battgrade.grading.intake import Verdict
 from battgrade.grading.settings import Grader
 from battgrade.grading.short_test import short_test
+from battgrade.grading.staging import is_rejected_anyway
 from battgrade.records import Spectrum
 from battgrade.store.modules import ModuleFolder, ModuleRecord
 
@@ -72,7 +73,7 @@ def analyse(
             evidence = _evidence(run, module_id, grader)
             found, carried = examine(evidence, grader, error_pct), evidence.record.entry.extra
             own = {evidence.sweep_id(m): _Sweep(found, evidence.spectrum(m), m.doubt) for m in evidence.swept}
-            for row, spectrum in _reference_rows(evidence, found):
+            for row, spectrum in _reference_rows(evidence, found, grader):
                 chunk.reference_rows.append(row)
                 chunk.reference_spectra |= {row["measurement_id"]: spectrum} if spectrum else {}
             sweeps |= own
@@ -136,9 +137,13 @@ def _discharge_curve(evidence: Evidence) -> np.ndarray:
     return np.column_stack([at_ah, np.interp(at_ah, drawn_ah, log.trace.voltage_v[discharge.rows])])
 
 
-def _reference_rows(evidence: Evidence, found: Findings) -> Iterator[tuple[dict[str, Any], Spectrum | None]]:
+def _reference_rows(
+    evidence: Evidence, found: Findings, grader: Grader
+) -> Iterator[tuple[dict[str, Any], Spectrum | None]]:
     """The short test with its labels; or, for a protocol without one, each sweep at a set SOC."""
-    label = {} if found.measured_soh_pct is None else {"soh_pct": found.measured_soh_pct}
+    # A leak costs capacity that no short test sees. Such a module is never graded by one, and would only mislead it.
+    unfit = found.measured_soh_pct is None or is_rejected_anyway(evidence, grader.settings.grading)
+    label = {} if unfit else {"soh_pct": found.measured_soh_pct}
     if (test := short_test(evidence)) is not None:
         if not test.doubt:
             yield test.row | label | _arrival_soc(evidence), test.spectrum

@@ -13,6 +13,7 @@ from battgrade.grading.intake import self_discharge_mv_per_day
 from battgrade.grading.rules import judge
 from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.grading.short_test import estimate_module
+from battgrade.grading.table import GradeTable
 from battgrade.store.modules import Decision
 
 # How unlikely the audit's findings must be, if the calibration were right, to warn of them.
@@ -24,11 +25,7 @@ def decide(evidence: Evidence, grader: Grader, place: int) -> Decision:
     settings, found = grader.settings, estimate_module(evidence, grader)
     if found is None or found["soh_pct"] is None:
         return Decision(decided=False)
-    others = {
-        "imbalance_mv": evidence.arrival.imbalance_mv,
-        "self_discharge_mv_per_day": self_discharge_mv_per_day(evidence.record.entry, evidence.arrival),
-    }
-    rejected_anyway = judge(others, settings.grading) is not None
+    rejected_anyway = is_rejected_anyway(evidence, settings.grading)
     graded = found["status"] == "graded"
     return Decision(
         decided=graded or rejected_anyway,
@@ -37,6 +34,15 @@ def decide(evidence: Evidence, grader: Grader, place: int) -> Decision:
         soh_pct=found["soh_pct"],
         soc_pct=found["soc_pct"],
     )
+
+
+def is_rejected_anyway(evidence: Evidence, table: GradeTable) -> bool:
+    """Whether what was seen on arrival rejects the module whatever its SOH."""
+    seen = {
+        "imbalance_mv": evidence.arrival.imbalance_mv,
+        "self_discharge_mv_per_day": self_discharge_mv_per_day(evidence.record.entry, evidence.arrival),
+    }
+    return judge(seen, table) is not None
 
 
 def needs_capacity(decision: Decision | None) -> bool:

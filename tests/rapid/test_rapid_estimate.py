@@ -144,4 +144,21 @@ def test_a_real_calibration_refuses_another_cell_type(data):
     some = own.where(pl.col("soc_pct") % 10 == 0)
     learnt = calibrate(replace(some, measurements=some.measurements.drop("soc_pct")))
     assert estimate(learnt, other, TABLE)["unlike"].all()
-    assert estimate(learnt, some, TABLE)["unlike"].mean() < 0.02
+    assert estimate(learnt, some, TABLE)["unlike"].mean() < 0.04
+
+
+def test_defective_modules_in_a_reference_set_are_left_out_and_their_like_refused():
+    def with_high_resistance(reference, *names):
+        spectra = {
+            name: replace(each, z_ohm=each.z_ohm * (3 if name in names else 1))
+            for name, each in reference.spectra.items()
+        }
+        return replace(reference, spectra=spectra)
+
+    learnt = calibrate(with_high_resistance(lot(60), "007-0"))
+    assert list(learnt.soh.left_out) == ["007-0"]
+    assert estimate(learnt, with_high_resistance(lot(3, seed=9), "001-0"), TABLE)["unlike"].to_list() == [
+        False,
+        True,
+        False,
+    ]

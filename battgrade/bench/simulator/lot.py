@@ -38,7 +38,7 @@ class LotSettings(Settings):
         default=["weak_cell", "high_resistance", "leak", "deep_discharge"], min_length=1
     )
     """The defects to draw from."""
-    looseness_pct: float = Field(default=1.9, ge=0)
+    looseness_pct: float = Field(default=2.15, ge=0)
     """Standard deviation, in SOH points, between capacity and the ageing that impedance shows."""
     ambient_c: float = Field(default=25, ge=-20, le=60)
     """The simulated room's temperature."""
