@@ -21,6 +21,7 @@ _MEASURED = ("current", "voltage", "frequency", "z_real", "z_imag", "magnitude",
 _MOST_ROWS_OF_NUMBERS = 40
 """So many in a row are the data, and no header is looked for below them."""
 _MOST_INCOMPLETE = 0.2
+_MOST_WORDS_IN_A_NAME = 8
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ def find_layout(sheet: Sheet, known: vendors.Format, settings: ReadSettings) -> 
 
 
 def _under(sheet: Sheet, header: Header, known: vendors.Format, settings: ReadSettings) -> Layout | None:
+    if _is_prose(header):
+        return None
     header = _with_unit_columns(header)
     roles = columns.assign(header.names, settings.columns, known.names)
     parts = [roles[role][0].rank <= 0 for role in ("z_real", "z_imag") if role in roles]
@@ -139,6 +142,15 @@ def _has_numbers(layout: Layout) -> bool:
         if sum(index < len(row) and row[index].lstrip("-+−.,(")[:1].isdigit() for index in measured) > 1:
             return header.separator != SPACES or not any(cell.endswith((",", ";")) for cell in row)
     return False
+
+
+def _is_prose(header: Header) -> bool:
+    """Notes that list some columns: hardly a row of numbers follows, and they are ragged or in sentences."""
+    rows = header.sample
+    if 4 * sum(sum(bool(NUMBER.fullmatch(cell)) for cell in row) > 1 for row in rows) >= len(rows):
+        return False
+    ragged = 2 * sum(abs(len(row) - len(header.names)) > 1 for row in rows) > len(rows)
+    return ragged or any(len(name.split()) > _MOST_WORDS_IN_A_NAME for name in header.names)
 
 
 def _unnamed(sheet: Sheet, known: vendors.Format, settings: ReadSettings, names_seen: int) -> Layout | None:

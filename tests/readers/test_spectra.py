@@ -96,3 +96,16 @@ def test_one_bad_file_does_not_stop_a_folder(tmp_path):
     assert set(found.skipped) == set(map(str, strays))
     with pytest.raises(InputError, match="not a spectrum"):
         read_spectra(strays[1])
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        "Columns: time_s, current_a, voltage_v, step. Positive current charges, as the lab had it then.\n\nThe end.\n",
+        "# Sweeps\n\nEach has z_real_ohm, z_real, z_imag, and more\nMeasured in May\nby the night shift\n",
+    ],
+)
+def test_notes_that_list_columns_are_no_measurement(tmp_path, notes):
+    (tmp_path / "README.md").write_text(notes)
+    with pytest.raises(NotAMeasurement):
+        read(tmp_path / "README.md")
