@@ -20,11 +20,21 @@ settings.register_profile(
 settings.load_profile("quick")
 
 # Tests never report to the user's own Prefect server or database.
-os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="battgrade-prefect-")
+os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="battgrade-tests-")
 os.environ.pop("PREFECT_API_URL", None)
 atexit.register(shutil.rmtree, os.environ["PREFECT_HOME"], ignore_errors=True)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_device_locks(tmp_path_factory):
+    """The fakes' devices have the same names in every test process, and their locks are in the temporary folder."""
+    tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TMPDIR", os.environ["PREFECT_HOME"])
+        patch.setattr(tempfile, "tempdir", None)
+        yield
 
 
 @pytest.fixture(scope="session")

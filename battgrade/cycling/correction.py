@@ -69,4 +69,4 @@ def to_reference(
         corrections.append(temperatures.correction(temperature_c, reference_temperature_c))
     said = [words for _, words in corrections if words]
     corrected_ah = capacity_ah * math.prod(factor for factor, _ in corrections)
-    return corrected_ah, f"capacity {' and '.join(said)}" if said else None
+    return corrected_ah, f"capacity was {' and '.join(said)}" if said else None

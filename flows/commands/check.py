@@ -71,12 +71,13 @@ def run(config: Config) -> int:
     else:
         out, tests, corrections = _real(config, config.instrument)
     checks = pl.DataFrame([finding for test in tests for finding in test.findings])
-    _write(out, checks, corrections)
+    simulated = " simulated" * isinstance(config.instrument, SimulatedSettings)
+    _write(out, checks, corrections, f"Check of the{simulated} bench")
     for channel, _, check, result, detail in checks.iter_rows():
         say(f"{result.upper() if result == 'fail' else result:7}  channel {channel}  {check}: {detail}")
     failed = checks.filter(pl.col("result") == "fail")["channel"].n_unique()
-    say(f"{len(tests) - failed} of {len(tests)} channels passed.")
-    if config.instrument.driver != "simulated" and any(test.factors for test in tests):
+    say(f"{len(tests) - failed} of {len(tests)}{simulated} channels passed.")
+    if not simulated and any(test.factors for test in tests):
         say(f"To apply the correction, add instrument.correction={out}")
     return int(bool(failed))
 
@@ -142,7 +143,9 @@ def _chosen(channels: Sequence[AnyChannel], name: str | None) -> list[AnyChannel
     )
 
 
-def _write(out: Path, checks: pl.DataFrame, corrections: dict[str, correction.Correction]) -> None:
+def _write(
+    out: Path, checks: pl.DataFrame, corrections: dict[str, correction.Correction], heading: str
+) -> None:
     table = correction.to_frame(corrections)
     write_table(out, "checks", checks)
     write_table(out, "correction", table)
@@ -162,4 +165,4 @@ def _write(out: Path, checks: pl.DataFrame, corrections: dict[str, correction.Co
             ]
             figures.append(figure(lines, "Frequency / Hz", title, xaxis={"type": "log"}))
         sections.append(Section("Correction", "The resistor's impedance over the one measured.", figures))
-    write_plots(out / "check.html", "Bench check", sections)
+    write_plots(out / "check.html", heading, sections)

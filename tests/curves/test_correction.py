@@ -15,7 +15,8 @@ def test_a_fast_cold_test_is_raised_and_says_so():
     capacity_ah, note = corrected(-1.5, 12.5)
     assert capacity_ah == pytest.approx(9 * 1.05 / 0.96 * 1.1)
     assert (
-        note == "capacity corrected from 1.5C to 0.2C (+9.4 %) and corrected from 12.5 °C to 25 °C (+10.0 %)"
+        note
+        == "capacity was corrected from 1.5C to 0.2C (+9.4 %) and corrected from 12.5 °C to 25 °C (+10.0 %)"
     )
 
 
@@ -34,4 +35,7 @@ def test_nothing_is_extrapolated():
 
 @pytest.mark.parametrize("unknown", [None, float("nan")])
 def test_an_unknown_temperature_is_said(unknown):
-    assert corrected(0.2, unknown) == (9, "capacity not corrected for temperature, which was not recorded")
+    assert corrected(0.2, unknown) == (
+        9,
+        "capacity was not corrected for temperature, which was not recorded",
+    )

@@ -45,7 +45,7 @@ def failures(result):
 def test_the_simulated_bench_passes_and_gets_a_table(cli, open_page):
     result = cli("check", "instrument.channels=2")
     table = result.table("correction")
-    assert result.status == 0 and "2 of 2 channels passed" in result.stdout
+    assert result.status == 0 and "2 of 2 simulated channels passed" in result.stdout
     assert set(table["channel"]) == {"1", "2"} and 0 < (table["gain"] - 1).abs().max() < 0.003
     with open_page(result.out / "check.html") as page:
         assert "power stage polarity" in page.inner_text("body")
