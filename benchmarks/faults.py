@@ -22,7 +22,10 @@ if __name__ == "__main__":
             broken += problems
             for problem in problems:
                 print(problem, dict(struck), flush=True)
-    print(f"{faults.total()} faults struck in {outcomes.total()} runs:", dict(faults.most_common()))
+    print(
+        f"{faults.total()} faults struck in {outcomes.total()} runs:",
+        {str(kind): count for kind, count in faults.most_common()},
+    )
     print("Outcomes:", dict(outcomes))
     print(
         f"Sources left on, limits passed, measurements lost or faults graded reject: {len(broken)} (target: 0)"

@@ -39,12 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def execute(argv: Sequence[str] | None) -> tuple[int, str | None]:
-    """The exit status, and the message of the error that ended the command, if one did."""
+def execute(argv: Sequence[str] | None) -> tuple[int, BattgradeError | None]:
+    """The exit status, and the error that ended the command, if one did."""
     try:
         return _dispatch(_parser().parse_intermixed_args(argv)), None
     except BattgradeError as error:
-        return _report(error), str(error)
+        return _report(error), error
 
 
 class _Parser(argparse.ArgumentParser):

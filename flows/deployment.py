@@ -7,6 +7,7 @@ import ipaddress
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -23,15 +24,17 @@ from prefect.context import FlowRunContext
 from prefect.exceptions import ObjectAlreadyExists, ObjectNotFound, PrefectHTTPStatusError
 from prefect.schedules import Cron, Schedule
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
-from prefect.states import Completed, Failed, Scheduled, State
+from prefect.states import Cancelled, Completed, Failed, Scheduled, State
 from prefect.types.entrypoint import EntrypointType
 from prefect.workers.process import ProcessWorker
 from tzlocal import get_localzone_name
 
-from battgrade.errors import ConfigError
+from battgrade.errors import ConfigError, Stopped
 from battgrade.flows import cli, server
 from battgrade.flows.output import say
 from battgrade.store.run import LOCK_FILE
+
+_MISSED_AFTER = timedelta(hours=1)
 
 
 def _folder(outputs: str, bench: str, flow_run: FlowRun) -> Path:
@@ -48,8 +51,12 @@ def scheduled_grade(overrides: list[str], bench: str, outputs: str) -> State:
     context = FlowRunContext.get()
     assert context is not None and context.flow_run is not None
     out = _folder(outputs, bench, context.flow_run)
-    status, message = cli.execute(["grade", f"out={out}", *overrides])
-    return Failed(message=message or f"Some modules ended in an error. See {out}.") if status else Completed()
+    status, error = cli.execute(["grade", f"out={out}", *overrides])
+    if isinstance(error, Stopped):
+        return Cancelled(message=str(error))
+    return (
+        Failed(message=str(error or f"Some modules ended in an error. See {out}.")) if status else Completed()
+    )
 
 
 def serve(
@@ -74,7 +81,7 @@ def serve(
             ) from None
         when = f"at '{cron}' ({schedule.timezone})" if schedule else "when started in the UI"
         say(
-            f"Bench {bench} runs {when}. Edit or start it at {url.removesuffix('/api')}/deployments  (Ctrl-C ends it)"
+            f"Bench {bench} runs {when}. Edit or start it at {url.removesuffix('/api')} under Deployments (Ctrl-C ends it)"
         )
         asyncio.run(ProcessWorker(pool, work_queues=[bench], name=bench, limit=1).start())
 
@@ -138,7 +145,9 @@ async def _register(
             job_variables={"working_dir": str(Path.cwd())},
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        await _take_up(client, await deployment.aapply())
+        deployment_id = await deployment.aapply()
+        await _drop_missed(client, deployment_id)
+        await _take_up(client, deployment_id)
 
 
 async def _stored_overrides(client: PrefectClient, bench: str) -> list[str]:
@@ -147,6 +156,21 @@ async def _stored_overrides(client: PrefectClient, bench: str) -> list[str]:
     except ObjectNotFound:
         return []
     return list(stored.parameters.get("overrides", []))
+
+
+async def _drop_missed(client: PrefectClient, deployment_id: UUID) -> None:
+    """Nights that passed without a worker must not start the bench now, one after the other."""
+    wanted = {
+        "deployment_id": {"any_": [deployment_id]},
+        "state": {"type": {"any_": ["SCHEDULED"]}},
+        "expected_start_time": {"before_": datetime.now(UTC) - _MISSED_AFTER},
+    }
+    for flow_run in await client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(wanted)):
+        if not flow_run.run_count:
+            await client.set_flow_run_state(
+                flow_run.id, Cancelled(message="Missed: the bench was not served."), force=True
+            )
+            say(f"Dropped the run that was due at {flow_run.expected_start_time:%Y-%m-%d %H:%M %Z}.")
 
 
 async def _take_up(client: PrefectClient, deployment_id: UUID) -> None:

@@ -6,10 +6,10 @@ import logging
 from contextvars import ContextVar
 from typing import Any
 
-from prefect import flow
+from prefect import flow, flow_engine, get_client
 from prefect.context import FlowRunContext
 from prefect.settings import PREFECT_API_URL, temporary_settings
-from prefect.states import Cancelled, Completed, Failed, State
+from prefect.states import Cancelled, Completed, Failed, Pending, State
 from prefect.utilities.annotations import quote
 
 from battgrade.bench.simulator.bench import SimulatedSettings
@@ -32,6 +32,7 @@ from battgrade.tasks import analyse as tasks
 
 _log = logging.getLogger(__name__)
 _TRIES_TO_START = 3
+_NOT_SERVED = "Runs that were started in a terminal. To start runs from here, use `battgrade serve`."
 
 
 # The flow's parameter is the config as the UI shows it. The live objects go round Prefect, which would pickle them.
@@ -41,11 +42,7 @@ _current: ContextVar[_Run] = ContextVar("run")
 @flow(name="grade", persist_result=False, validate_parameters=False)
 def grade(config: dict[str, Any]) -> State:
     """Grade a lot of battery modules."""
-    return _current_run().body()
-
-
-def _current_run() -> _Run:
-    return _current.get()
+    return _current.get().body()
 
 
 def run_flow(job: Job) -> int:
@@ -58,10 +55,9 @@ def run_flow(job: Job) -> int:
 
     _current.set(run)
     with logging_to(job.config.out), temporary_settings({PREFECT_API_URL: (url := server.api_url())}):
-        named = grade.with_options(flow_run_name=run_name(job).replace("{", "{{").replace("}", "}}"))
         for attempts_left in reversed(range(_TRIES_TO_START)):
             try:
-                named(job.config.model_dump(mode="json"), return_state=True)
+                _run_cancellable(run_name(job), {"config": job.config.model_dump(mode="json")})
             except Exception as error:
                 _log.exception("The flow ended on an error of Prefect's")
                 if run.started:
@@ -74,6 +70,21 @@ def run_flow(job: Job) -> int:
         if not server.answers(url):
             server.drop_unsent_events()
     return run.finish()
+
+
+def _run_cancellable(name: str, parameters: dict[str, Any]) -> None:
+    """The UI offers Cancel only for the runs of a deployment, so these belong to one that no worker serves."""
+    with get_client(sync_client=True) as client:
+        deployment = client.create_deployment(
+            client.create_flow(grade), "command line", description=_NOT_SERVED, enforce_parameter_schema=False
+        )
+        flow_run = client.create_flow_run_from_deployment(
+            deployment, name=name, parameters=parameters, state=Pending()
+        )
+    # The engine would also watch a deployment's run, and interrupt its threads. `Stop` does that more safely.
+    flow_engine.run_flow(
+        grade, flow_run.model_copy(update={"deployment_id": None}), parameters, return_type="state"
+    )
 
 
 def run_name(job: Job) -> str:
@@ -125,10 +136,12 @@ class _Run:
         job, out, warnings = self._job, self._out, []
         if job.channels:
             warnings = self._measure(artifacts)
-        ids, progress = (
-            job.lot.module_ids,
-            (lambda share: None if job.channels else artifacts.progress(0.9 * share)),
-        )
+        ids = job.lot.module_ids
+
+        def progress(share: float) -> None:
+            if not job.channels:
+                artifacts.progress(0.9 * share)
+
         with fanning_out(job.config.analysis, ids, self._stop) as fan_out:
             self._gather(fan_out)
             shared = {

@@ -11,11 +11,13 @@ from typing import Any
 from uuid import UUID
 
 from prefect import get_client
+from prefect.client.schemas.objects import StateType
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
 ]
 _POLL_S = 2.0
+_BUTTONS = {StateType.CANCELLING: "Cancel", StateType.CANCELLED: "Cancel", StateType.PAUSED: "Pause"}
 
 
 class Stop:
@@ -76,7 +78,7 @@ class Stop:
             with suppress(Exception), get_client(sync_client=True, httpx_settings={"timeout": 5}) as client:
                 while not over.is_set():
                     state = client.read_flow_run(flow_run_id).state
-                    if state is not None and (state.is_cancelling() or state.is_cancelled()):
-                        self.request("Cancel in Prefect")
+                    if state is not None and state.type in _BUTTONS:
+                        self.request(f"{_BUTTONS[state.type]} in Prefect")
                         return
                     over.wait(_POLL_S)

@@ -23,7 +23,7 @@ def run(config: Config) -> int:
     say("Starting Prefect…")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ui(config.port) as (url, server):
-        say(f"Past and running batches: {url.removesuffix('/api')}/runs  (Ctrl-C ends it)")
+        say(f"Past and running batches: {url.removesuffix('/api')}  (Ctrl-C ends it)")
         while server.poll() is None:
             time.sleep(0.3)
     return 0

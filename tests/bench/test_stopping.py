@@ -24,7 +24,10 @@ def test_the_run_itself_switches_off_and_keeps_what_it_has(tmp_path, api_url, ev
         changes, printed = len(rig.events), process.communicate(timeout=120)[0]
         assert not supply.latched and len(rig.events) == changes
     assert process.returncode == 1 and f"stopped by {event}" in printed and "Traceback" not in printed
-    assert latest_flow_run(api_url)["state_type"] == "CANCELLED"
+    flow_run = latest_flow_run(api_url)
+    assert flow_run["state_type"] == "CANCELLED" and flow_run["deployment_id"], (
+        "the UI's Cancel needs a deployment"
+    )
     folder = ModuleFolder(tmp_path / "out", "M1")
     assert [each.name for each in folder.record().measurements] == ["intake"]
     assert folder.trace("broken-1-capacity-1").current_a.size
