@@ -80,9 +80,7 @@ def serve(
                 f"The Prefect server at {url} refused: {error.response.reason_phrase}.{hint}"
             ) from None
         when = f"at '{cron}' ({schedule.timezone})" if schedule else "when started in the UI"
-        say(
-            f"Bench {bench} runs {when}. Edit or start it at {url.removesuffix('/api')} under Deployments (Ctrl-C ends it)"
-        )
+        say(f"Bench {bench} runs {when}. Edit or start it at {url.removesuffix('/api')}  (Ctrl-C ends it)")
         asyncio.run(ProcessWorker(pool, work_queues=[bench], name=bench, limit=1).start())
 
 

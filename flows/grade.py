@@ -42,7 +42,12 @@ _current: ContextVar[_Run] = ContextVar("run")
 @flow(name="grade", persist_result=False, validate_parameters=False)
 def grade(config: dict[str, Any]) -> State:
     """Grade a lot of battery modules."""
-    return _current.get().body()
+    return _current_run().body()
+
+
+def _current_run() -> _Run:
+    """Apart from the flow, which Dask pickles with the globals that it names."""
+    return _current.get()
 
 
 def run_flow(job: Job) -> int:
