@@ -11,6 +11,7 @@ import polars as pl
 from battgrade.eis.batch import select, usable
 from battgrade.eis.validity import check
 from battgrade.estimators.calibration_parts import Flags, Integers, Part, StoredFloats
+from battgrade.readers.folders import natural
 from battgrade.readers.reference import CONDITIONS, FEATURE_PREFIX, ReferenceSet
 from battgrade.records import Complexes, Floats, Spectrum
 
@@ -124,7 +125,7 @@ class Inputs(Part):
 def offered(reference: ReferenceSet) -> list[str]:
     """All that may be an input. Labels, ids and other columns never are."""
     columns = reference.measurements.columns
-    features = [name for name in columns if name.startswith(FEATURE_PREFIX)]
+    features = sorted((name for name in columns if name.startswith(FEATURE_PREFIX)), key=natural)
     conditions = [name for name in CONDITIONS if name in columns]
     return conditions + features + ([SPECTRUM] if reference.spectra else [])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -99,7 +100,8 @@ def _days(earlier: datetime | None, later: datetime | None) -> float | None:
 
 
 def _stems(text: str) -> list[str]:
-    return [re.sub(r"(?<=\w{3})(ing|ed|es|e|s)$", "", word) for word in re.findall(r"\w+", text.casefold())]
+    words = re.findall(r"\w+", unicodedata.normalize("NFKC", text).casefold())
+    return [re.sub(r"(?<=\w{3})(ing|ed|es|e|s)$", "", word) for word in words]
 
 
 def _among(entry: str, words: list[str]) -> bool:

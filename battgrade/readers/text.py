@@ -69,6 +69,9 @@ def _decodes(raw: bytes, encoding: str) -> bool:
 
 def _from_code_page(raw: bytes) -> Text:
     sample = b" ".join(re.findall(rb"[\x80-\xff][^\s,;]*", raw[:_SAMPLE_BYTES])[:2000])
+    # Half of a kana's bytes are ASCII, so Japanese would pass for accented Western text.
+    if re.search("[ぁ-ヶ]{2}", sample.decode("cp932", "replace")) and _decodes(sample, "cp932"):
+        return Text(_tidy(raw.decode("cp932", "replace").encode()), "cp932", doubtful=True)
     if _is_korean(sample):
         return Text(_tidy(raw.decode("cp949", "replace").encode()), "cp949")
     # Western text has its accents one or two at a time. This also mends UTF-8 with a stray byte in it.

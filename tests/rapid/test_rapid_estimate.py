@@ -162,3 +162,9 @@ def test_defective_modules_in_a_reference_set_are_left_out_and_their_like_refuse
         True,
         False,
     ]
+
+
+def test_the_order_of_the_columns_changes_no_estimate():
+    reference = lot(15, spectra=False)
+    turned = replace(reference, measurements=reference.measurements[:, ::-1])
+    assert estimate(calibrate(turned), NEW, TABLE).equals(estimate(calibrate(reference), NEW, TABLE))

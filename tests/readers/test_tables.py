@@ -75,6 +75,11 @@ def test_code_pages_are_told_apart(modules, name, encoding):
     assert modules(f"module_id,capacity_ah\n{name},1\n".encode(encoding)).item(0, 0) == name
 
 
+def test_japanese_is_not_taken_for_western_text(modules):
+    with pytest.raises(InputError, match=r"cp932.*instrument\.encoding"):
+        modules("module_id,capacity_ah\nモジュール1,1\n".encode("cp932"))
+
+
 def test_a_workbook_keeps_small_numbers_and_whole_ids(modules):
     rows = [["module_id", "capacity_ah"], ["7", "1.23456789e-7"], ["1200345678901", "n/a"]]
     assert modules(as_workbook(rows)).rows() == [("7", 1.23456789e-7), ("1200345678901", None)]
