@@ -67,12 +67,15 @@ def run_peer(peer: Peer, spectra: list[Spectrum], starts: list[Truth]) -> tuple[
 
 
 def run_command(table: Path, threads: int) -> tuple[float, float]:
-    """CPU and wall seconds."""
-    cpu, wall = time.process_time(), time.perf_counter()
-    with contextlib.redirect_stdout(io.StringIO()):
-        status = main(["fit", f"input={table}", f"fit.threads={threads}", f"out={table.parent / 'out'}"])
-    assert status == 0
-    return time.process_time() - cpu, time.perf_counter() - wall
+    """CPU and wall seconds, each the median of three runs."""
+    times = []
+    for _ in range(3):
+        cpu, wall = time.process_time(), time.perf_counter()
+        with contextlib.redirect_stdout(io.StringIO()):
+            status = main(["fit", f"input={table}", f"fit.threads={threads}", f"out={table.parent / 'out'}"])
+        assert status == 0
+        times.append((time.process_time() - cpu, time.perf_counter() - wall))
+    return tuple(np.median(times, axis=0))
 
 
 def speed(sample: int) -> None:
@@ -83,8 +86,6 @@ def speed(sample: int) -> None:
     ]
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "spectra.csv")
-        frames[0].write_csv(table)
-        run_command(table, threads=1)
         pl.concat(frames).write_csv(table)
         (cpu, wall), (_, wall_on_two) = run_command(table, threads=1), run_command(table, threads=2)
     ours = cpu / len(spectra)

@@ -6,11 +6,12 @@ Nothing here keeps state, so threads may call it at once. A spectrum's row is th
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, Self
+from itertools import chain
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -36,12 +37,14 @@ _MISFIT_PCT = 1.0
 _MISFIT_RATIO = 3.0
 _MOST_THREADS = 4
 _WORTH_A_THREAD = 200
+_TESTED_AT_ONCE = 1250
 _NOTES = {
     "out_of_order": "no fit has the arcs in the order written",
     "below_band": "an arc peaks below the lowest frequency, and may stand for diffusion",
 }
 
-_StackFit = tuple[dict[str, NDArray[Any]], Complexes]
+_Part = TypeVar("_Part", bound=Sized)
+_Result = TypeVar("_Result")
 
 
 class FitSettings(ValiditySettings):
@@ -146,7 +149,8 @@ def _compiled(circuit_json: str) -> Circuit:
 def _screen(given: Sequence[Spectrum], settings: FitSettings) -> _Screened:
     """The points to fit, their validity, and notes on what was left out."""
     spectra = [select(spectrum, settings.min_hz, settings.max_hz) for spectrum in given]
-    verdicts = check_all(spectra, settings)
+    shares = [spectra[start : start + _TESTED_AT_ONCE] for start in range(0, len(spectra), _TESTED_AT_ONCE)]
+    verdicts = list(chain.from_iterable(_each(partial(check_all, settings=settings), shares, settings)))
     notes: list[list[str]] = [[] for _ in given]
     for index, (whole, spectrum, verdict) in enumerate(zip(given, spectra, verdicts, strict=True)):
         unusable = 0 if spectrum is whole else int((~usable(whole)).sum())
@@ -171,14 +175,14 @@ def _fit_all(
     curves: dict[int, Complexes] = {}
     enough = [stack[stack.distinct >= max(model.free.sum(), 1)] for stack in stacks(spectra)]
     enough = [stack for stack in enough if len(stack)]
-    for stack, (found, z) in zip(enough, _fit_stacks(model, enough, settings), strict=True):
+    for stack, (found, z) in zip(enough, _each(partial(_fit_stack, model), enough, settings), strict=True):
         for name, values in found.items():
             columns[name][stack.index] = values
         curves |= dict(zip(stack.index.tolist(), z, strict=True))
     return columns, curves
 
 
-def _fit_stack(model: Circuit, stack: Stack) -> _StackFit:
+def _fit_stack(model: Circuit, stack: Stack) -> tuple[dict[str, NDArray[Any]], Complexes]:
     x = best_fit(model, stack)
     columns = parameters.describe(model, stack, x)
     columns["out_of_order"] = out_of_order(model, x)
@@ -186,14 +190,14 @@ def _fit_stack(model: Circuit, stack: Stack) -> _StackFit:
     return columns, impedance(model.root, x, stack.grids)
 
 
-def _fit_stacks(model: Circuit, parts: Sequence[Stack], settings: FitSettings) -> list[_StackFit]:
+def _each(work: Callable[[_Part], _Result], parts: Sequence[_Part], settings: FitSettings) -> list[_Result]:
     """Threads suffice, since numpy works outside the interpreter's lock, but only on large arrays."""
-    large = sum(len(stack) >= _WORTH_A_THREAD for stack in parts)
+    large = sum(len(part) >= _WORTH_A_THREAD for part in parts)
     threads = min(large, settings.threads or min(os.cpu_count() or 1, _MOST_THREADS))
     if threads < 2:
-        return [_fit_stack(model, stack) for stack in parts]
+        return [work(part) for part in parts]
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(partial(_fit_stack, model), parts))
+        return list(pool.map(work, parts))
 
 
 def _fits_table(ids: pl.Series, model: Circuit, screened: _Screened, columns: dict[str, Any]) -> pl.DataFrame:
