@@ -138,9 +138,8 @@ class _Run:
         return int(self._results.failed > 0)
 
     def _grade(self, artifacts: Artifacts) -> Results:
-        job, out, warnings = self._job, self._out, []
-        if job.channels:
-            warnings = self._measure(artifacts)
+        job, out = self._job, self._out
+        warnings = self._measure(artifacts) if job.channels else job.warnings
         ids = job.lot.module_ids
 
         def progress(share: float) -> None:

@@ -25,6 +25,7 @@ from battgrade.readers.manifest import read_manifest
 from battgrade.store.files import sha256
 from battgrade.store.lot import LotRecord, has_lot, read_lot
 from battgrade.store.modules import Entry, ModuleFolder
+from battgrade.store.run import is_run, read_config
 
 # Keys that may change while a run goes on, since they do not change what is measured.
 _FREE_KEYS = {"speed", "faults", "supply", "load", "visa_library", "timeout_s", "block_s", "watchdog_s"}
@@ -47,6 +48,7 @@ class Job:
     assigned: dict[str, str | None] = field(default_factory=dict)
     """A bench's manifest: each module with its channel, where it gives one."""
     earlier: dict[str, tuple[float, datetime]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def entry(self, module_id: str) -> Entry:
         return with_earlier(self.entries.get(module_id, Entry()), self.earlier.get(module_id))
@@ -79,6 +81,7 @@ def prepare(config: Config, earlier_variants: Sequence[Config] = ()) -> Job:
         _prepare_bench(job)
     elif has_lot(config.input):
         _prepare_run(job, config.input)
+        job.warnings += _other_grade_table(config, config.input)
     else:
         _prepare_files(job, config.input)
     if has_lot(config.out):
@@ -149,6 +152,19 @@ def _prepare_run(job: Job, run: Path) -> None:
         )
     job.source_run = run
     job.lot = read_lot(run).model_copy(update={"measured_with": job.lot.measured_with, "connected": {}})
+
+
+def _other_grade_table(config: Config, run: Path) -> list[str]:
+    """A run does not bring its grade table, and grades that move for that reason must not pass unnoticed."""
+    old = (read_config(run) if is_run(run) else {}).get("grading")
+    new = config.grading.model_dump(mode="json")
+    if not isinstance(old, dict):
+        return []
+    changed = list(differences(old, new, "grading"))
+    if set(names := old.get("grades") or ()) != set(new["grades"]):
+        changed.insert(0, f"the grades were {', '.join(map(str, names))}")
+    shown = "; ".join(changed[:_MOST_DIFFERENCES_SHOWN])
+    return [f"{run} was graded with another grade table: {shown}."] if changed else []
 
 
 def _prepare_bench(job: Job) -> None:

@@ -35,7 +35,8 @@ def run(config: Config, earlier_variants: Sequence[Config] = ()) -> int:
         for module_id in config.batch.retest:
             set_aside(out, module_id)
         job.lot.save(out)
-        say("Starting Prefect…")
+        if not earlier_variants:
+            say("Starting Prefect…")
         from battgrade.flows.grade import run_flow
 
         return run_flow(job)

@@ -92,6 +92,7 @@ def test_auto_chooses_the_circuit_that_made_the_batch(z, expected):
 
 def test_a_row_is_the_same_alone_in_any_batch_and_on_any_thread(monkeypatch):
     monkeypatch.setattr("battgrade.eis.engine._WORTH_A_THREAD", 1)
+    monkeypatch.setattr("battgrade.eis.engine._TESTED_AT_ONCE", 2)
     grids = [HZ, HZ, HZ * 1.1, HZ[::2], HZ, HZ[5:]]
     spectra = [
         measured(two_arc(hz, r_sei_ohm=1e-3 * k) + 1e-5 * np.sqrt(1j * hz), k, hz)

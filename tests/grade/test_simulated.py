@@ -40,9 +40,10 @@ def test_a_finished_run_grades_again_from_its_raw_data_alone(cli, demo, tmp_path
     raw = shutil.copytree(
         demo, tmp_path / "raw only", ignore=shutil.ignore_patterns("truth.*", "modules.*", "fits.*")
     )
-    assert cli(f"input={raw}").table("modules").equals(table(demo, "modules"))
-    strict = cli(f"input={raw}", "grading.grades.A.min_soh_pct=99").table("modules")
-    assert "A" in table(demo, "modules")["grade"] and "A" not in strict["grade"]
+    same, strict = cli(f"input={raw}"), cli(f"input={raw}", "grading.grades.A.min_soh_pct=99")
+    assert same.table("modules").equals(table(demo, "modules")) and "grade table" not in same.stdout
+    assert "A" in table(demo, "modules")["grade"] and "A" not in strict.table("modules")["grade"]
+    assert "grading.grades.A.min_soh_pct was 80.0, and is now 99.0" in strict.stdout
 
 
 def test_a_damaged_raw_file_is_that_modules_error(cli, demo, tmp_path):
