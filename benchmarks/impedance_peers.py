@@ -30,6 +30,8 @@ from battgrade.records import Complexes, Spectrum
 TWO_ARC = "L0-R0-p(R1,CPE1)-p(R2,CPE2)-W0"
 # With its own limit of 100,000, impedance.py spends minutes on an odd spectrum.
 MOST_EVALUATIONS = 1000
+# All take turns, since a shared machine's speed drifts.
+ROUNDS = 5
 
 Peer = Callable[[Spectrum, Truth], Complexes]
 
@@ -67,15 +69,12 @@ def run_peer(peer: Peer, spectra: list[Spectrum], starts: list[Truth]) -> tuple[
 
 
 def run_command(table: Path, threads: int) -> tuple[float, float]:
-    """CPU and wall seconds, each the median of three runs."""
-    times = []
-    for _ in range(3):
-        cpu, wall = time.process_time(), time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):
-            status = main(["fit", f"input={table}", f"fit.threads={threads}", f"out={table.parent / 'out'}"])
-        assert status == 0
-        times.append((time.process_time() - cpu, time.perf_counter() - wall))
-    return tuple(np.median(times, axis=0))
+    """CPU and wall seconds."""
+    cpu, wall = time.process_time(), time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        status = main(["fit", f"input={table}", f"fit.threads={threads}", f"out={table.parent / 'out'}"])
+    assert status == 0
+    return time.process_time() - cpu, time.perf_counter() - wall
 
 
 def speed(sample: int) -> None:
@@ -84,13 +83,6 @@ def speed(sample: int) -> None:
         spectrum.to_frame().select(pl.lit(name).alias("measurement_id"), pl.all())
         for name, spectrum in spectra.items()
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        table = Path(folder, "spectra.csv")
-        pl.concat(frames).write_csv(table)
-        (cpu, wall), (_, wall_on_two) = run_command(table, threads=1), run_command(table, threads=2)
-    ours = cpu / len(spectra)
-    print(f"battgrade fit, 5,000 simulated spectra of 61 points: {1e3 * ours:.2f} ms each")
-    print(f"  on two threads: {wall / wall_on_two:.2f} times as fast by the clock")
     rng = np.random.default_rng(1)
     starts = [
         {k: 0.8 if k.startswith("n_") else v * rng.uniform(0.7, 1.3) for k, v in t.items()}
@@ -98,10 +90,25 @@ def speed(sample: int) -> None:
     ]
     peers = [("impedance.py", impedance_py, 100)]
     peers += [(f"pyimpspec, {method}", pyimpspec_with(method), 20) for method in ("least_squares", "leastsq")]
-    for name, peer, target in peers:
-        seconds, residuals = run_peer(peer, list(spectra.values())[:sample], starts)
+    ours, gains, theirs = [], [], []
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "spectra.csv")
+        frames[0].write_csv(table)
+        run_command(table, threads=1)
+        pl.concat(frames).write_csv(table)
+        for _ in range(ROUNDS):
+            (_, wall_on_two), (cpu, wall) = run_command(table, threads=2), run_command(table, threads=1)
+            ours.append(cpu / len(spectra))
+            gains.append(wall / wall_on_two)
+            theirs.append([run_peer(peer, list(spectra.values())[:sample], starts) for _, peer, _ in peers])
+    print(f"battgrade fit, 5,000 simulated spectra of 61 points: {1e3 * np.median(ours):.2f} ms each")
+    print(f"  on two threads: {np.median(gains):.2f} times as fast by the clock")
+    for (name, _, target), rounds in zip(peers, zip(*theirs, strict=True), strict=True):
+        seconds, residuals = zip(*rounds, strict=True)
+        ratios = np.array(seconds) / ours
         print(
-            f"  {name}: {1e3 * seconds:.0f} ms, so {seconds / ours:.0f} times (target {target}); "
+            f"  {name}: {1e3 * np.median(seconds):.0f} ms, so {np.median(ratios):.0f} times "
+            f"({ratios.min():.0f} to {ratios.max():.0f}; target {target}); "
             f"its median residual {np.median(residuals):.2f} %"
         )
 

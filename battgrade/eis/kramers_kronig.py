@@ -134,8 +134,8 @@ def _clocks(stack: Stack) -> list[Floats]:
 def _outlier(frame: Floats, residual: Complexes) -> tuple[Floats, NDArray[np.intp], Floats]:
     """The point whose removal gains most, from each point's 2 × 2 block of the hat matrix."""
     real, imag = frame[..., ::2], frame[..., 1::2]
-    rr, ii = (1 + 1e-9 - (part**2).sum(axis=1) for part in (real, imag))
-    ri = -(real * imag).sum(axis=1)
+    rr, ii = (1 + 1e-9 - np.einsum("bkn,bkn->bn", part, part) for part in (real, imag))
+    ri = -np.einsum("bkn,bkn->bn", real, imag)
     offset = ii * residual.real - ri * residual.imag + 1j * (rr * residual.imag - ri * residual.real)
     offset /= np.maximum(rr * ii - ri**2, 1e-18)
     gain = (offset * residual.conj()).real

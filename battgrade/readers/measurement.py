@@ -18,7 +18,7 @@ from battgrade.readers.sweeps import read_sweeps
 from battgrade.readers.traces import read_trace
 from battgrade.records import ModuleType, Spectrum, Trace
 
-__all__ = ["Kind", "NotAMeasurement", "Reading", "read", "sniff"]
+__all__ = ["Kind", "NotAMeasurement", "Reading", "read", "read_if_spectra", "sniff"]
 
 _DEFAULTS = ReadSettings()
 # Arbin's and Neware's sheets of samples. Their sheets of statistics and plans have like columns.
@@ -66,6 +66,21 @@ def read(path: Path, settings: ReadSettings | None = None, module: ModuleType | 
 
 def sniff(path: Path, settings: ReadSettings) -> Kind:
     """What a file holds, from its first rows where they can tell. Raises as `read` does."""
+    if (kind := _kind_by_head(path, settings)) is not None:
+        return kind
+    reading = read(path, settings)
+    return Kind(reading.trace is not None, bool(reading.spectra), ids=len(set(reading.ids) - {None}))
+
+
+def read_if_spectra(path: Path, settings: ReadSettings) -> Reading | None:
+    """None for a file without spectra. A trace is left unread where its head shows it to be one."""
+    kind = _kind_by_head(path, settings)
+    reading = read(path, settings) if kind is None or kind.spectrum else None
+    return reading if reading and reading.spectra else None
+
+
+def _kind_by_head(path: Path, settings: ReadSettings) -> Kind | None:
+    """None where only the whole file can tell."""
     try:
         contents = open_contents(path, settings, head_only=True)
         seen = all(layout.header.sample for layout in contents.layouts)
@@ -81,8 +96,7 @@ def sniff(path: Path, settings: ReadSettings) -> Kind:
     if any(
         "id" in each.roles or (_may_hold_trace(each) and not _starts_with_points(each)) for each in sweeps
     ):
-        reading = read(path, settings)
-        return Kind(reading.trace is not None, bool(reading.spectra), ids=len(set(reading.ids) - {None}))
+        return None
     traces = [layout for layout in contents.layouts if not columns.has_spectrum(layout.roles)]
     untimed = bool(traces) and not any(columns.has_clock(layout.roles) for layout in traces)
     return Kind(bool(traces), bool(sweeps), untimed)

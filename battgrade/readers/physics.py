@@ -132,9 +132,9 @@ def is_flipped(spectrum: Spectrum) -> bool:
     """Whether it is inductive at its low frequencies, where every battery is capacitive."""
     if len(spectrum) < 5:
         return False
-    order = np.argsort(spectrum.frequency_hz)
-    imag = spectrum.z_ohm.imag[order]
-    if np.mean(imag[: max(len(imag) // 3, 3)] > 0) < 0.8:
+    order = spectrum.frequency_hz.argsort()
+    imag, lowest = spectrum.z_ohm.imag[order], max(len(order) // 3, 3)
+    if np.count_nonzero(imag[:lowest] > 0) / lowest < 0.8:
         return False
     # A sweep of high frequencies alone may be all inductance, and so may a shunt's; that rises with frequency.
     rising = np.mean(np.diff(imag) > 0) > 0.8

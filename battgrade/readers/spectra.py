@@ -9,7 +9,7 @@ from pathlib import Path
 
 from battgrade.errors import InputError
 from battgrade.readers.folders import find_files
-from battgrade.readers.measurement import NotAMeasurement, Reading, read, sniff
+from battgrade.readers.measurement import NotAMeasurement, Reading, read_if_spectra
 from battgrade.readers.runs import run_of, stored_spectra
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
@@ -38,7 +38,7 @@ def read_spectra(path: Path, settings: ReadSettings | None = None) -> SpectrumSe
         files = [path / "spectra.csv"]
     for file in files:
         try:
-            if sniff(file, settings).spectrum and (reading := read(file, settings)).spectra:
+            if reading := read_if_spectra(file, settings):
                 readings.append(reading)
             else:
                 found.skipped[str(file)] = f"{file}: a cycler's trace, not a spectrum."

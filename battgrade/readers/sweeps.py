@@ -90,7 +90,9 @@ def _groups(
                 rows[frame["id"].is_null().arg_max() or 0], labels["id"], "is empty. Fill it in."
             )
         grouped = frame.with_columns(row=rows).group_by(*labels, maintain_order=True).agg("row")
-        groups = [(group.get("id"), np.array(group["row"])) for group in grouped.iter_rows(named=True)]
+        names = grouped["id"].to_list() if "id" in labels else [None] * grouped.height
+        members, ends = grouped["row"].explode().to_numpy(), grouped["row"].list.len().cum_sum()
+        groups = list(zip(names, np.split(members, ends.to_list()[:-1]), strict=True))
     if (
         "id" in labels
         and units.squash(cells.names[labels["id"]]) == "measurementid"
