@@ -6,6 +6,7 @@ The names here are the public API, described in docs/api.md. Everything in the s
 from __future__ import annotations
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -23,6 +24,12 @@ __all__ = [
     "grade",
     "read",
 ]
+
+# Python started in a clone imports this folder and not the installed package. Here `conf`, `flows` and `tasks` lie
+# beside it, not inside.
+_PARENT = Path(__file__).parents[1]
+if (_PARENT / "pyproject.toml").is_file() and (_PARENT / "conf" / "grade.yaml").is_file():
+    __path__.append(str(_PARENT))
 
 
 def __getattr__(name: str) -> Any:

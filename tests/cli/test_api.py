@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import polars as pl
 import pytest
 from recorded_lots import KEYS, write_lot
@@ -31,3 +35,16 @@ def test_mistakes_raise_our_own_errors(tmp_path):
         battgrade.read(tmp_path / "nowhere")
     with pytest.raises(battgrade.InputError, match="z_imag_ohm"):
         battgrade.fit(pl.DataFrame({"frequency_hz": [1.0], "z_real_ohm": [1.0]}))
+
+
+def test_python_started_in_the_clone_finds_the_presets_and_the_commands(tmp_path):
+    write_lot(tmp_path / "lot", [92])
+    program = "import sys, battgrade; print(battgrade.fit(sys.argv[1], circuit='one_arc')['fits'].height)"
+    for words, printed in (
+        (["-c", program, tmp_path / "lot" / "eis"], "1\n"),
+        (["-m", "battgrade.flows", "fit", "--help"], "three_arc_wide"),
+    ):
+        done = subprocess.run(
+            [sys.executable, *words], cwd=Path(__file__).parents[2], capture_output=True, text=True
+        )
+        assert done.returncode == 0 and printed in done.stdout, done.stderr
