@@ -17,9 +17,10 @@ from battgrade.readers.manifest import ManifestEntry
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
+from battgrade.store.bench_state import BenchState
 from battgrade.store.files import sha256
 from battgrade.store.lot import LotRecord, Skipped, copy_module
-from battgrade.store.modules import BenchState, Entry, Measurement, ModuleFolder, ModuleRecord
+from battgrade.store.modules import Entry, Measurement, ModuleFolder, ModuleRecord
 
 
 def entry_of(listed: ManifestEntry | None) -> Entry:

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import polars as pl
 from pydantic import BaseModel, ValidationError
 
 from battgrade.errors import InputError
 from battgrade.records import Spectrum, Trace
+from battgrade.store.bench_state import BenchState
 from battgrade.store.files import read_versioned, replacing, safe_name, write_json
 from battgrade.store.tables import read_parquet
 
@@ -67,20 +68,13 @@ class Decision(BaseModel):
     soc_pct: float | None = None
 
 
-class BenchState(BaseModel):
-    """What the bench needs to go on after an interruption."""
+class Unused(BaseModel):
+    """Something in a module's files or manifest row that was there, and could not be used."""
 
-    probe_ohm: float | None = None
-    """The highest cell's resistance to a brief current, which scales the voltage regulation."""
-    capacity_ah: float | None = None
-    position_ah: float | None = None
-    """Charge held above empty. None when unknown, as it is during a measurement and after a broken one."""
-    expected_v: tuple[float, float] | None = None
-    """Where the resting voltage would be if the run stopped now."""
-    unfinished_s: float = 0.0
-    """Bench time of the attempt under way, or of the one that a kill cut short."""
-    driver: dict[str, Any] | None = None
-    """A simulated module's state, kept here so that it is saved in step with the record."""
+    what: str
+    """A whole sentence that names the file and the sheet or column, the cause, and what settles it."""
+    holds: bool = False
+    """Whether it could change the grade, so that no passing grade is given."""
 
 
 class ModuleRecord(BaseModel):
@@ -91,6 +85,7 @@ class ModuleRecord(BaseModel):
     entry: Entry = Entry()
     channel: str | None = None
     measurements: list[Measurement] = []
+    unused: list[Unused] = []
     decision: Decision | None = None
     faults: list[str] = []
     """Each broken attempt, in words."""

@@ -1,0 +1,23 @@
+"""The part of a module's record that only the bench uses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pydantic import BaseModel
+
+
+class BenchState(BaseModel):
+    """What the bench needs to go on after an interruption."""
+
+    probe_ohm: float | None = None
+    """The highest cell's resistance to a brief current, which scales the voltage regulation."""
+    capacity_ah: float | None = None
+    position_ah: float | None = None
+    """Charge held above empty. None when unknown, as it is during a measurement and after a broken one."""
+    expected_v: tuple[float, float] | None = None
+    """Where the resting voltage would be if the run stopped now."""
+    unfinished_s: float = 0.0
+    """Bench time of the attempt under way, or of the one that a kill cut short."""
+    driver: dict[str, Any] | None = None
+    """A simulated module's state, kept here so that it is saved in step with the record."""
