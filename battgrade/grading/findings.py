@@ -33,6 +33,8 @@ class Findings:
     estimate: dict[str, Any] | None = None
     impedance_ohm: float | None = None
     """The ohmic resistance and the arcs of its first valid spectrum."""
+    cells: list[dict[str, Any]] = field(default_factory=list)
+    """A row for each cell in series, where their voltages were logged."""
 
 
 def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Findings:
@@ -69,6 +71,7 @@ def _identity(evidence: Evidence) -> dict[str, Any]:
         "channel_hours": seconds / 3600 or None,
         "tested_at": finished and finished.isoformat(timespec="seconds"),
         "appearance": record.entry.appearance,
+        "insulation_mohm": record.entry.insulation_mohm,
         "temperature_c": evidence.arrival.temperature_c,
         "audit": bool(record.decision and record.decision.audit),
     }

@@ -23,7 +23,8 @@ _COLUMNS = """module_id:s status:s grade:s reason:s capacity_ah energy_wh soh_pc
     temperature_c resistance_source:s resistance_ratio ocv_low_v ocv_high_v arrival_ocv_v soc_low_pct soc_high_pct
     soc_source:s imbalance_mv weakest_cell:i self_discharge_mv_per_day appearance:s remaining_cycles
     remaining_cycles_low remaining_cycles_high estimated_soh_pct estimated_grade:s audit:b channel_hours_saved
-    channel:s tested_at:s notes:s"""
+    channel:s tested_at:s not_checked:s insulation_mohm recoverable_ah recoverable_low_ah recoverable_high_ah
+    imbalance_loss_pct cell_fault:s notes:s"""
 _TYPES = {"s": pl.String, "i": pl.Int64, "b": pl.Boolean, "": pl.Float64}
 MODULES = pl.Schema({name: _TYPES[kind] for name, _, kind in (c.partition(":") for c in _COLUMNS.split())})
 
