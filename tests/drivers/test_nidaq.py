@@ -18,6 +18,7 @@ from battgrade.bench.channel import Waveform
 from battgrade.bench.drivers import daq_input
 from battgrade.bench.drivers.nidaq import NidaqSettings
 from battgrade.bench.excitation import ExcitationSettings
+from battgrade.bench.guard import Trip
 from battgrade.bench.limits import Limits
 from battgrade.bench.sweep import measure_spectrum
 from battgrade.errors import BenchFault, ConfigError
@@ -109,7 +110,7 @@ def test_a_current_out_of_range_is_refused(current_a):
 @pytest.mark.parametrize("playing", [False, True])
 @pytest.mark.parametrize(
     ("kind", "word"),
-    [("timeout", "-200284"), ("overflow", "-200279"), ("lost", "-201003"), ("garbage", "clipped")],
+    [("timeout", "-200284"), ("overflow", "-200279"), ("lost", "-201003")],
 )
 def test_a_fault_zeroes_the_source_and_the_channel_opens_again(kind, word, playing):
     with bench() as fake:
@@ -124,19 +125,69 @@ def test_a_fault_zeroes_the_source_and_the_channel_opens_again(kind, word, playi
         assert not fake.daq.tasks
 
 
-def test_clipping_names_the_input():
+@pytest.mark.parametrize("per_volt", [4, -4])
+def test_a_clipped_divider_trips_and_the_current_can_still_be_read(per_volt):
+    lines = wiring(MODULE, voltage={"line": "Dev1/ai1", "per_volt": per_volt, "range_v": 5})
+    with bench(wirings=[lines]) as fake:
+        fake.rigs["1"].load.ocv_v, channel = 20.1, opened(fake)
+        channel.set_current(5)
+        with pytest.raises(Trip, match="voltage input Dev1/ai1 clipped at its high end, which is 20 V"):
+            channel.read(1, 1)
+        assert not fake.rigs["1"].is_on
+        after = channel.read(1, 1)
+    assert after.current_a == pytest.approx(0, abs=0.01) and after.voltage_v == np.inf
+
+
+@pytest.mark.parametrize("playing", [False, True])
+def test_a_stage_that_runs_away_trips_and_shows_after_off(playing):
+    with bench(block_s=0.5) as fake:
+        channel, rig = opened(fake), fake.rigs["1"]
+        rig.spoil = lambda trace: replace(trace, current_a=trace.current_a - 160)
+        with pytest.raises(Trip, match=r"current input Dev1/ai\d clipped at its low end"):
+            list(channel.play(SINE)) if playing else (channel.set_current(-32), channel.read(1, 1))
+        assert rig.events and not rig.is_on
+        channel.off()
+        assert channel.read(1, 1).current_a == pytest.approx(-80)
+
+
+def test_the_current_is_read_after_off_in_the_middle_of_a_waveform():
+    with bench(block_s=0.5) as fake:
+        channel = opened(fake)
+        blocks = channel.play(SINE)
+        next(blocks)
+        channel.off()
+        assert channel.read(0.5, 0.5).current_a == pytest.approx(0, abs=0.01)
+        blocks.close()
+        channel.close()
+        assert not fake.daq.tasks
+
+
+def test_off_needs_no_open():
     with bench() as fake:
-        fake.rigs["1"].load.ocv_v = 20.1
-        with pytest.raises(BenchFault, match="Dev1/ai1 clipped at ±5 V"):
-            opened(fake).read(1, 1)
+        opened(fake).set_current(5)
+        fake.daq.tasks.clear()  # as when the process is killed
+        fake.channels()[0].off()
+        assert fake.rigs["1"].events and not fake.rigs["1"].is_on and not fake.daq.tasks
 
 
-@pytest.mark.parametrize("monitors", ["Dev1", "Dev9"])
-def test_a_sensor_at_its_rail_reads_as_absent(monitors):
-    with bench(wirings=[wiring(MODULE, monitors=monitors)]) as fake:
-        fake.rigs["1"].spoil = lambda trace: replace(trace, temperature_c=trace.temperature_c + 500)
-        block = opened(fake).read(0.2, 0.1)
-    assert np.isnan(block.temperature_c).all() and np.isfinite(block.cell_v).all()
+@pytest.mark.parametrize(("monitors", "playing"), [("Dev1", False), ("Dev1", True), ("Dev9", False)])
+@pytest.mark.parametrize(("per_volt", "shift_c"), [(100, 500), (-100, 500), (-100, -500)])
+def test_a_sensor_at_its_rail_reads_as_beyond_that_end(monitors, playing, per_volt, shift_c):
+    lines = wiring(MODULE, monitors=monitors, **COARSE)
+    lines["temperature"]["per_volt"] = per_volt
+    with bench(wirings=[lines], block_s=1) as fake:
+        fake.rigs["1"].spoil = lambda trace: replace(trace, temperature_c=trace.temperature_c + shift_c)
+        block = Trace.concat(list(opened(fake).play(SINE))) if playing else opened(fake).read(0.2, 0.1)
+    assert (block.temperature_c == shift_c * np.inf).all() and np.isfinite(block.cell_v).all()
+
+
+def test_clipped_taps_against_the_negative_terminal_give_no_nan():
+    lines = wiring(MODULE, cells_from_negative=True)
+    lines["cells"] = [tap | {"per_volt": 4} for tap in lines["cells"]]
+    with bench(wirings=[lines]) as fake:
+        fake.rigs["1"].spoil = lambda trace: replace(trace, cell_v=trace.cell_v + np.array([0, 30, 0, -30]))
+        cell_v = opened(fake).read(0.1, 0.1).cell_v[0]
+    assert cell_v == pytest.approx([3.7, np.inf, np.inf, -np.inf], abs=0.01)
 
 
 @pytest.mark.parametrize("leave", ["close the iterator", "off"])

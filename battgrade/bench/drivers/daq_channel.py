@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 
 import numpy as np
 
 from battgrade.bench.channel import Abilities, Clock, DeviceLimits, Waveform
-from battgrade.bench.drivers.daq_input import Aligner, Scan, snapshot
+from battgrade.bench.drivers.daq_input import Aligner, Scan, beyond_range, snapshot
 from battgrade.bench.drivers.daq_output import Outputs, attempt_all, set_line
 from battgrade.bench.drivers.wiring import Input, Wiring, device_of
+from battgrade.bench.guard import Trip
 from battgrade.errors import BenchFault
 from battgrade.records import Floats, Spectrum, Trace
 
@@ -62,6 +63,8 @@ class DaqChannel:
         self._offs = 0
         self._latest_s = -math.inf
         self._dc_scan: Scan | None = None
+        self._passing_scan: Scan | None = None
+        self._switched_off = False
 
     def now_s(self) -> float:
         # The DAQ's crystal may run a little ahead of the computer's.
@@ -78,7 +81,7 @@ class DaqChannel:
             with self._lock:
                 attempt_all([self._outputs.forget_expiry, self._outputs.zero])
             self._switch_relays(self._wiring.relay)
-            self._is_open = True
+            self._is_open, self._switched_off = True, False
         except BaseException:
             self._give_turn()
             raise
@@ -91,17 +94,28 @@ class DaqChannel:
             if current_a == 0 or stage is None:
                 self._outputs.zero()
             else:
+                self._switched_off = False
                 self._outputs.hold(self._wiring, stage, current_a)
 
     def read(self, duration_s: float, period_s: float) -> Trace:
+        """A clipped shunt or divider is a Trip, except after `off`, when the current must still be read."""
         with self._zero_on_failure():
+            count = max(round(duration_s / period_s), 1)
+            if self._switched_off:
+                return self._read_after_off(duration_s, count)
             scan = self._dc_scan = self._dc_scan or self._scan(self._dc_shunt, self._wiring.dc_rate_hz)
             # Sampling starts afresh, so that no sample is older than the last change of current.
-            count = max(round(duration_s / period_s), 1)
-            averaged = max(round(duration_s / count * scan.rate_hz), 1)
-            blocks = list(self._blocks(scan, count, averaged, None))
+            blocks = list(self._blocks(scan, count, max(round(duration_s / count * scan.rate_hz), 1)))
             scan.stop()
             return Trace.concat(blocks)
+
+    def _read_after_off(self, duration_s: float, count: int) -> Trace:
+        """Either source may have stayed on, so both shunts are read. A clipped one reads as its range."""
+        self._drop_scan()  # a waveform that was cut short still holds the inputs
+        other = [self._shunt] * (self._shunt != self._dc_shunt)
+        with closing(self._scan(self._dc_shunt, self._wiring.dc_rate_hz, other)) as scan:
+            averaged = max(round(duration_s / count * scan.rate_hz), 1)
+            return Trace.concat(list(self._blocks(scan, count, averaged, tripping=False)))
 
     def play(self, waveform: Waveform) -> Iterator[Trace]:
         offs, count = self._offs, len(waveform.cycle_a) * waveform.repeats
@@ -109,6 +123,7 @@ class DaqChannel:
             averaged, steps = self._oversampling(waveform)
             rate_hz = self._load(waveform, averaged * steps, offs) / steps
             with closing(self._scan(self._shunt, rate_hz)) as scan:
+                self._passing_scan = scan
                 if not math.isclose(scan.rate_hz, rate_hz, rel_tol=1e-9):
                     raise BenchFault(
                         f"the inputs run at {scan.rate_hz:.3f} Hz, not the output's {rate_hz:.3f} Hz."
@@ -116,12 +131,14 @@ class DaqChannel:
                 for block in self._blocks(scan, count, averaged, Aligner(scan.delays_s() * rate_hz)):
                     self._require_no_off_since(offs)
                     yield block
+                    self._require_no_off_since(offs)
                 with self._lock:
                     self._outputs.zero()
 
     def off(self) -> None:
         with self._lock:
             self._offs += 1
+            self._switched_off = True
             if self._has_turn:
                 self._outputs.zero()
             elif self._outputs.turn.acquire(blocking=False):
@@ -186,12 +203,12 @@ class DaqChannel:
         if self._offs != offs:
             raise BenchFault(f"channel {self.name} was switched off during a waveform.")
 
-    def _scan(self, shunt: Input, rate_hz: float) -> Scan:
-        return Scan([shunt, *self._scanned], rate_hz, self.abilities.block_s + _SPARE_BUFFER_S)
+    def _scan(self, shunt: Input, rate_hz: float, more: Sequence[Input] = ()) -> Scan:
+        return Scan([shunt, *self._scanned, *more], rate_hz, self.abilities.block_s + _SPARE_BUFFER_S)
 
     def _drop_scan(self) -> None:
-        scan, self._dc_scan = self._dc_scan, None
-        if scan is not None:
+        scans, self._dc_scan, self._passing_scan = (self._dc_scan, self._passing_scan), None, None
+        for scan in filter(None, scans):
             scan.close()
 
     def _oversampling(self, waveform: Waveform) -> tuple[int, int]:
@@ -215,11 +232,14 @@ class DaqChannel:
         with self._lock:
             self._require_no_off_since(offs)
             self._outputs.zero()
+            self._switched_off = False
             return self._outputs.load(
                 self._wiring, source, cycle_a, waveform.rate_hz * factor, waveform.repeats
             )
 
-    def _blocks(self, scan: Scan, count: int, averaged: int, aligner: Aligner | None) -> Iterator[Trace]:
+    def _blocks(
+        self, scan: Scan, count: int, averaged: int, aligner: Aligner | None = None, *, tripping: bool = True
+    ) -> Iterator[Trace]:
         """Start the scan, and yield `count` samples that are each the mean of `averaged` conversions."""
         period_s, start_s = averaged / scan.rate_hz, self.now_s()
         size = max(int(self.abilities.block_s / period_s + 1e-9), 1)
@@ -229,14 +249,29 @@ class DaqChannel:
             rows = min(size, count - first)
             monitors = np.empty((len(self._is_near), rows))
             monitors[~self._is_near] = snapshot(far, self._wiring.dc_rate_hz)[:, None]
-            values = scan.take(rows * averaged, vital=2)
+            values, ends = scan.take(rows * averaged)
+            if tripping:
+                self._require_unclipped(scan, ends)
             with self._lock:
                 self._outputs.feed()
             values = (aligner(values) if aligner else values).reshape(-1, rows, averaged).mean(axis=2)
-            monitors[self._is_near] = values[2:]
+            voltage_v, *near = beyond_range(values, ends)[1 : 1 + len(self._scanned)]
+            monitors[self._is_near] = np.reshape(near, (-1, rows))
+            current_a = max([values[0], *values[1 + len(self._scanned) :]], key=lambda a: np.abs(a).mean())
             time_s = start_s + (first + 1 + np.arange(rows)) * period_s
             self._latest_s = float(time_s[-1])
-            yield Trace(time_s, values[0], values[1], *self._wiring.split_monitors(monitors))
+            yield Trace(time_s, current_a, voltage_v, *self._wiring.split_monitors(monitors))
+
+    def _require_unclipped(self, scan: Scan, ends: Floats) -> None:
+        if ends[:2].any():
+            row = 0 if ends[0] else 1
+            what, unit = [("current", "A"), ("voltage", "V")][row]
+            with suppress(BenchFault):  # the trip must not turn into a fault, which would be retried
+                self.off()
+            raise Trip(
+                f"channel {self.name} tripped: the {what} input {scan.clipping(row, ends[row], unit)}. "
+                "Look for a failed source or an open lead, or widen the input's range_v."
+            )
 
 
 def _interpolate(cycle: Floats, factor: int) -> Floats:

@@ -112,28 +112,39 @@ class Scan:
             self._task.stop()
 
     def close(self) -> None:
-        discard(self._task)
+        task, self._task = self._task, None
+        discard(task)
 
-    def take(self, count: int, vital: int) -> Floats:
-        """The next `count` samples, one row per input.
+    def take(self, count: int) -> tuple[Floats, Floats]:
+        """The next `count` samples with one row per input, and the end at which each input clipped.
 
-        Clipping is a fault on the first `vital` inputs. The others then read NaN: taps and sensors float to a rail
-        whenever a module is unplugged, and it is for the interlocks to say whether that matters.
+        That is +1 for the high end in the input's own units, -1 for the low end, and 0 for neither.
         """
         volts = np.empty((len(self._inputs), count))
         with daq_faults(self._what):
             got = self._reader.read_many_sample(volts, count, timeout=count / self.rate_hz + _SPARE_S)
         if got != count or not np.isfinite(volts).all():
             raise BenchFault(f"{self._what}: samples are missing.")
-        clipped = np.abs(volts).max(axis=1) >= _CLIPPED * self._ranges_v
-        if clipped[:vital].any():
-            row = int(np.argmax(clipped))
-            raise BenchFault(
-                f"{self._inputs[row].line} clipped at ±{self._ranges_v[row]:g} V. "
-                "Look for an open lead, or widen its range_v."
-            )
-        volts[clipped] = np.nan
-        return (volts - self._offsets_v) * self._per_volt
+        rising_v, rail_v = volts * np.sign(self._per_volt), _CLIPPED * self._ranges_v
+        ends = np.where(rising_v.max(axis=1) >= rail_v, 1.0, -1.0 * (rising_v.min(axis=1) <= -rail_v))
+        return (volts - self._offsets_v) * self._per_volt, ends
+
+    def clipping(self, row: int, end: float, unit: str) -> str:
+        """Which input clipped, and where."""
+        each = self._inputs[row]
+        rail_v = end * np.sign(each.per_volt) * self._ranges_v[row]
+        return (
+            f"{each.line} clipped at its {'high' if end > 0 else 'low'} end, "
+            f"which is {(rail_v - each.offset_v) * each.per_volt:.4g} {unit} ({rail_v:+g} V at the input)"
+        )
+
+
+def beyond_range(values: Floats, ends: Floats) -> Floats:
+    """The rows that clipped become +inf or -inf, since the truth may lie anywhere beyond that end.
+
+    Taps and sensors float to a rail whenever a module is unplugged, so the interlocks say whether it matters.
+    """
+    return np.where(ends[:, None] == 0, values, np.copysign(np.inf, ends)[:, None])
 
 
 def snapshot(inputs: Sequence[Input], rate_hz: float) -> Floats:
@@ -145,7 +156,8 @@ def snapshot(inputs: Sequence[Input], rate_hz: float) -> Floats:
             scan = Scan([inputs[row] for row in rows], rate_hz, 1.0)
             try:
                 scan.start()
-                values[rows] = scan.take(max(round(SNAPSHOT_S * scan.rate_hz), 1), vital=0).mean(axis=1)
+                count = max(round(SNAPSHOT_S * scan.rate_hz), 1)
+                values[rows] = beyond_range(*scan.take(count)).mean(axis=1)
             finally:
                 scan.close()
     return values

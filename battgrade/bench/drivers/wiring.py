@@ -187,8 +187,10 @@ class Wiring(Settings):
 
     def split_monitors(self, values: Floats) -> tuple[Floats | None, Floats | None]:
         """Temperature and cell voltages, from one row of values per monitor."""
-        taps = values[: len(self.cells)].T
-        cell_v = np.diff(taps, axis=1, prepend=0.0) if self.cells_from_negative else taps
+        cell_v = taps = values[: len(self.cells)].T
+        if self.cells_from_negative:
+            with np.errstate(invalid="ignore"):  # a cell whose own tap clipped takes that tap's end
+                cell_v = np.where(np.isinf(taps), taps, np.diff(taps, axis=1, prepend=0.0))
         return (values[-1] if self.temperature else None), (cell_v if self.cells else None)
 
     def require_fit(self, key: str, module: ModuleType) -> None:
