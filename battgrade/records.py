@@ -15,6 +15,7 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from battgrade.chemistry import resistance_doubts, voltage_doubts
 from battgrade.settings import Settings
 
 Floats = NDArray[np.float64]
@@ -111,6 +112,14 @@ class ModuleType(Settings):
     """Cells (or parallel groups) in series."""
     resistance_ohm: float | None = Field(default=None, gt=0)
     """DC resistance when new. Without it, resistance is judged against the lot's median."""
+    manufacturer: str | None = None
+    """Who made the modules."""
+    chemistry: str | None = None
+    """The cells' chemistry, such as NMC, LMO, LFP or LTO. The voltage limits are checked against it."""
+    mass_kg: float | None = Field(default=None, gt=0)
+    """The mass of one module."""
+    nominal_v: float | None = Field(default=None, gt=0)
+    """Nominal voltage of the whole string."""
     ocv: list[tuple[float, float]] | None = None
     """The open-circuit curve as rising [SOC in %, volts per cell] pairs."""
     alpha: list[tuple[float, float]] | None = None
@@ -133,6 +142,13 @@ class ModuleType(Settings):
         if self.ocv is not None and np.any(np.diff([volts for _, volts in self.ocv]) <= 0):
             raise ValueError("module.ocv needs voltages that rise with SOC.")
         return self
+
+    def doubts(self) -> list[str]:
+        """A warning for each setting that no lithium-ion module has, or that another setting contradicts."""
+        return [
+            *voltage_doubts(self.v_min, self.v_max, self.series, self.chemistry, self.nominal_v),
+            *resistance_doubts(self.resistance_ohm, self.rated_ah, self.series),
+        ]
 
     @property
     def cell_v_min(self) -> float:

@@ -17,6 +17,7 @@ from typing import Any
 
 import yaml
 
+from battgrade import records
 from battgrade.errors import BattgradeError, ConfigError, InputError, Stopped
 from battgrade.flows import usage
 from battgrade.flows.compose import Composer
@@ -111,6 +112,7 @@ def _with_out(values: dict[str, Any], name: str, command: ModuleType) -> dict[st
 
 
 def _run(command: ModuleType, config: Any, *more: Any) -> int:
+    _warn_of_module(command, config)
     try:
         status: int = command.run(config, *more)
     except OSError as error:
@@ -118,6 +120,14 @@ def _run(command: ModuleType, config: Any, *more: Any) -> int:
     if (out := getattr(config, "out", None)) is not None and is_run(out):
         say(f"Results: {out}")
     return status
+
+
+def _warn_of_module(command: ModuleType, config: Any) -> None:
+    """`grade` is left out, as it keeps these warnings with its results and shows them itself."""
+    module = getattr(config, "module", None)
+    if isinstance(module, records.ModuleType) and not command.__name__.endswith(".grade"):
+        for doubt in module.doubts():
+            warn(f"Warning: {doubt}")
 
 
 def _report(error: BattgradeError) -> int:
