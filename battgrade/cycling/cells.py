@@ -1,0 +1,82 @@
+"""Each cell's own capacity, and what balancing the string would win back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from battgrade.cycling.capacity import Discharge
+from battgrade.cycling.cell_legs import cycle_of
+from battgrade.cycling.cell_windows import Windows, fit_windows
+from battgrade.cycling.log import Log
+from battgrade.records import Floats
+
+_INFERRED_TAP = 30.0  # A voltage found by subtraction has the leads' drop and every other tap's error in it.
+# What the fit cannot see, as standard deviations: cells never follow quite the same curve.
+_SHAPE_SHARE = 0.002  # Of the discharge.
+_SHAPE_OF_SHIFT = 0.04
+_DRAWS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Arrays have one value for each of `numbers`."""
+
+    numbers: list[int]
+    inferred: int | None
+    """The cell whose tap was dead, and whose voltage is the string's less all the others."""
+    unseen: int
+    """How many cells of the string have no voltage."""
+    top_v: Floats
+    bottom_v: Floats
+    room_ah: Floats
+    """What each could still have taken when the charge ended."""
+    left_ah: Floats
+    """What each still held when the discharge ended."""
+    capacity_ah: Floats
+    recoverable_ah: float
+    """The smallest cell's capacity less the string's."""
+    low_ah: float
+    high_ah: float
+
+
+def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) -> Cells | None:
+    """For a complete discharge. None where the log does not show two cells' curves."""
+    cycle = cycle_of(log, discharge)
+    if cycle is None:
+        return None
+    loose = np.where(np.equal(cycle.numbers, cycle.inferred or 0), _INFERRED_TAP, 1.0)
+    windows = fit_windows(cycle.legs, loose)
+    room_ah, left_ah = cycle.steady_ah * windows.room, cycle.steady_ah * windows.left
+    recoverable_ah = float((room_ah + left_ah).min())
+    low_ah, high_ah = cycle.steady_ah * _interval(windows, confidence_pct)
+    unseen = max(log.limits.series - len(cycle.numbers), 0)
+    return Cells(
+        numbers=cycle.numbers,
+        inferred=cycle.inferred,
+        unseen=unseen,
+        top_v=cycle.top_v,
+        bottom_v=cycle.bottom_v,
+        room_ah=room_ah,
+        left_ah=left_ah,
+        capacity_ah=discharge.capacity_ah + room_ah + left_ah,
+        recoverable_ah=recoverable_ah,
+        # A cell that was not seen may be the smallest.
+        low_ah=0.0 if unseen else min(float(low_ah), recoverable_ah),
+        high_ah=max(float(high_ah), recoverable_ah),
+    )
+
+
+def _interval(windows: Windows, confidence_pct: float) -> Floats:
+    """By random draws, as the smallest of many uncertain capacities has no formula. The seed is fixed."""
+    rng, count, tail = np.random.default_rng(0), len(windows.room), (1 - confidence_pct / 100) / 2
+    ends = np.concatenate([windows.room, windows.left])
+    covariance = windows.covariance + np.diag((_SHAPE_OF_SHIFT * ends) ** 2 + 1e-10)
+    draws = ends + rng.standard_normal((_DRAWS, 2 * count)) @ np.linalg.cholesky(covariance).T
+    room, left = (part - part.min(axis=1, keepdims=True) for part in np.split(draws, 2, axis=1))
+    shape = _SHAPE_SHARE * rng.standard_normal(_DRAWS)
+    # On a plateau, a cell that has lost lithium looks like one that lacks charge. Only the knee tells them apart.
+    low = np.quantile((np.minimum(room, windows.knee) + left).min(axis=1) + shape, tail)
+    high = np.quantile((room + left).min(axis=1) + shape, 1 - tail)
+    return np.maximum([low, high], 0.0)
