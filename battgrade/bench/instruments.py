@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,22 +20,80 @@ from battgrade.store.files import safe_name
 RealBenchSettings = NidaqSettings | ScpiSettings
 BenchSettings = SimulatedSettings | RealBenchSettings
 
+_HANDOVER_S = 60.0  # longer than a supervisor's one attempt at an instrument that does not answer
+_NO_LINK = getattr(os, "O_NOFOLLOW", 0)
 
-@contextmanager
-def holding(resources: Iterable[str]) -> Iterator[None]:
-    """Lock these devices against every other run on this computer. The system frees them when a run dies."""
+
+def lock_folder() -> Path:
     folder = Path(tempfile.gettempdir()) / "battgrade-locks"
     folder.mkdir(exist_ok=True)
     with suppress(OSError):  # the runs of every user must meet here
         folder.chmod(0o1777)
+    return folder
+
+
+@contextmanager
+def holding(resources: Iterable[str]) -> Iterator[None]:
+    """Lock these devices against every other run on this computer. The system frees them when a run dies."""
+    folder = lock_folder()
     with ExitStack() as stack:
-        for resource in sorted(set(resources)):
-            try:
+        for resource in (resources := sorted(set(resources))):
+            with _refusing(resource):
                 stack.enter_context(
                     FileLock(folder / f"{safe_name(resource)}.lock", blocking=False, mode=0o666)
                 )
-            except (Timeout, PermissionError):
-                raise ConfigError(
-                    f"{resource} is held by another run. Wait for that run, or stop it."
-                ) from None
+        for resource in resources:
+            with _refusing(resource), _handover(folder, resource):
+                _sign(_owner_file(folder, resource))
         yield
+
+
+class Claim:
+    """A supervisor's right to its run's devices. It outlasts the run, and ends when a later run holds them."""
+
+    def __init__(self, resources: Iterable[str], folder: Path) -> None:
+        self.resources, self._folder = sorted(resources), folder
+        self._owners = self._read_owners()
+
+    @contextmanager
+    def if_still_ours(self) -> Iterator[bool]:
+        """No later run can begin inside this block."""
+        with ExitStack() as stack:
+            for resource in self.resources:
+                with suppress(OSError):  # trouble with a file must not keep a source on
+                    stack.enter_context(_handover(self._folder, resource))
+            yield all(now in (then, "") for now, then in zip(self._read_owners(), self._owners, strict=True))
+
+    def _read_owners(self) -> list[str]:
+        owners = [""] * len(self.resources)
+        for index, resource in enumerate(self.resources):
+            with suppress(OSError):
+                owners[index] = _owner_file(self._folder, resource).read_text(errors="replace")
+        return owners
+
+
+@contextmanager
+def _refusing(resource: str) -> Iterator[None]:
+    try:
+        yield
+    except (Timeout, PermissionError):
+        raise ConfigError(f"{resource} is held by another run. Wait for that run, or stop it.") from None
+
+
+def _handover(folder: Path, resource: str) -> FileLock:
+    return FileLock(folder / f"{safe_name(resource)}.handover", timeout=_HANDOVER_S, mode=0o666)
+
+
+def _owner_file(folder: Path, resource: str) -> Path:
+    return folder / f"{safe_name(resource)}.owner"
+
+
+def _sign(path: Path) -> None:
+    """Linux refuses O_CREAT on another user's file in a shared folder, so it is given only for a new one."""
+    is_new = not path.exists()
+    with os.fdopen(
+        os.open(path, os.O_WRONLY | os.O_TRUNC | _NO_LINK | os.O_CREAT * is_new, 0o666), "w"
+    ) as file:
+        file.write(secrets.token_hex(8))
+    if is_new:
+        path.chmod(0o666)

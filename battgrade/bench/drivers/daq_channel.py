@@ -11,7 +11,8 @@ import numpy as np
 
 from battgrade.bench.channel import Abilities, Clock, DeviceLimits, Waveform
 from battgrade.bench.drivers.daq_input import Aligner, Scan, beyond_range, snapshot
-from battgrade.bench.drivers.daq_output import Outputs, attempt_all, set_line
+from battgrade.bench.drivers.daq_output import UPLOAD_TIMEOUT_S, Outputs, attempt_all, set_line
+from battgrade.bench.drivers.waiting import excuse
 from battgrade.bench.drivers.wiring import Input, Wiring, device_of
 from battgrade.bench.guard import Trip
 from battgrade.errors import BenchFault
@@ -74,6 +75,7 @@ class DaqChannel:
         """Wait for the device. A DAQ cannot enforce `limits`."""
         offs = self._offs
         while not self._take_turn(wait_s=0.05):
+            excuse(self.name)
             if self._offs != offs:
                 raise BenchFault(f"channel {self.name} was stopped while it waited for its device.")
         try:
@@ -147,6 +149,13 @@ class DaqChannel:
                     attempt_all([self._outputs.forget_expiry, self._outputs.zero])
                 finally:
                     self._outputs.turn.release()
+
+    def seize(self) -> None:
+        """Switch off from another process. A run that is only suspended still holds its tasks on the device."""
+        try:
+            self.off()
+        except BenchFault:
+            attempt_all([self._outputs.reset, self.off])
 
     def close(self) -> None:
         try:
@@ -233,9 +242,13 @@ class DaqChannel:
             self._require_no_off_since(offs)
             self._outputs.zero()
             self._switched_off = False
-            return self._outputs.load(
-                self._wiring, source, cycle_a, waveform.rate_hz * factor, waveform.repeats
-            )
+            excuse(self.name, UPLOAD_TIMEOUT_S)
+            try:
+                return self._outputs.load(
+                    self._wiring, source, cycle_a, waveform.rate_hz * factor, waveform.repeats
+                )
+            finally:
+                excuse(self.name)
 
     def _blocks(
         self, scan: Scan, count: int, averaged: int, aligner: Aligner | None = None, *, tripping: bool = True

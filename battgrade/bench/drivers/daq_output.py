@@ -15,7 +15,7 @@ from battgrade.errors import BenchFault
 from battgrade.records import Floats
 
 _WRITE_TIMEOUT_S = 0.5
-_UPLOAD_TIMEOUT_S = 10.0
+UPLOAD_TIMEOUT_S = 10.0
 
 
 def attempt_all(actions: Sequence[Callable[[], object]]) -> None:
@@ -66,7 +66,7 @@ class Outputs:
             real_hz = float(task.timing.samp_clk_rate)
             task.out_stream.output_buf_size = len(cycle_a)
             task.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{self._chassis}/ai/StartTrigger")
-            _write(task, output.volts(cycle_a), _UPLOAD_TIMEOUT_S, start=False)
+            _write(task, output.volts(cycle_a), UPLOAD_TIMEOUT_S, start=False)
             self._arm(wiring)
             task.start()
         if wiring.enable:
@@ -87,6 +87,13 @@ class Outputs:
         # Reached only once all is at zero. Otherwise the watchdog is left to run out.
         watchdog, self._watchdog = self._watchdog, None
         discard(watchdog)
+
+    def reset(self) -> None:
+        """Abort every process's tasks on the device. Its outputs go to their power-on state."""
+        from nidaqmx.system import Device
+
+        with daq_faults(f"resetting {self._chassis}"):
+            Device(self._chassis).reset_device()
 
     def forget_expiry(self) -> None:
         """Unlock a device whose watchdog ran out under an earlier process."""

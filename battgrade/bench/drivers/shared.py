@@ -34,6 +34,14 @@ class HardwareSettings(Settings):
             raise ValueError(f"watchdog_s must be at least {_BLOCKS_PER_WATCHDOG} times block_s.")
         return self
 
+    @property
+    def wirings(self) -> dict[str, Wiring]:
+        """The DAQ lines of each channel that has any."""
+        return {}
+
+    def daq_channels(self, clock: Clock) -> dict[str, DaqChannel]:
+        return self._daq_channels(self.wirings, clock)
+
     def _daq_channels(self, wirings: Mapping[str, Wiring], clock: Clock) -> dict[str, DaqChannel]:
         """A channel for each wiring that drives current. Those on one device share its outputs."""
         channels = {}
