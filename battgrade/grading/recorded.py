@@ -12,9 +12,10 @@ from battgrade.errors import InputError
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.settings import Grader
 from battgrade.grading.staging import decide, needs_capacity
+from battgrade.readers import dating
 from battgrade.readers.lot import Lot, LotModule
 from battgrade.readers.manifest import ManifestEntry
-from battgrade.readers.measurement import read
+from battgrade.readers.measurement import Reading, read
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
 from battgrade.store.bench_state import BenchState
@@ -41,7 +42,7 @@ def import_files(
     Under the staged protocol the traces are opened only if the spectra leave the module undecided.
     """
     importer = _Importer(
-        run, ModuleRecord(module_id=module.module_id, entry=entry, done=True), reading, grader
+        run, ModuleRecord(module_id=module.module_id, entry=entry, done=True), reading, grader, module.folder
     )
     record, settings = importer.record, grader.settings
     for path in module.spectra:
@@ -52,6 +53,7 @@ def import_files(
         for path in (path for path in module.traces if path not in module.spectra):
             importer.add(path)
     record.error = "; ".join([*importer.problems, *(why for _, why in module.unreadable)]) or None
+    _prefer_the_traces_dates(record)
     importer.folder.save(record, durable=False)
     return importer.hashes
 
@@ -75,8 +77,19 @@ def import_measured(source_run: Path, run: Path, module_id: str, place: int, gra
     folder.save(record, durable=False)
 
 
+def _prefer_the_traces_dates(record: ModuleRecord) -> None:
+    """Copying a file renews its time, so a sweep with no better date must not make a dated test look recent."""
+    if any(each.has_trace and each.dated_by != "file time" for each in record.measurements):
+        for each in record.measurements:
+            if each.has_spectrum and each.dated_by == "file time":
+                each.finished = each.dated_by = None
+
+
 class _Importer:
-    def __init__(self, run: Path, record: ModuleRecord, reading: ReadSettings, grader: Grader) -> None:
+    def __init__(
+        self, run: Path, record: ModuleRecord, reading: ReadSettings, grader: Grader, lot: Path | None
+    ) -> None:
+        self._lot = lot
         self.record, self.folder = record, ModuleFolder(run, record.module_id)
         self._reading, self._module = reading, grader.settings.module
         self.problems: list[str] = []
@@ -93,12 +106,28 @@ class _Importer:
             return
         self.hashes[str(path)] = sha256(path)
         notes = [note if path.name in note else f"{path.name}: {note}" for note in notes]
+        before = len(self.record.measurements)
         if found.trace is not None:
             seconds = float(np.maximum(np.diff(found.trace.time_s), 0).sum())
             self.folder.write(self._list("trace", path, seconds, notes), found.trace, durable=False)
         for spectrum in found.spectra:
             seconds = 0.0 if found.trace is not None else _sweep_s(spectrum)
             self.folder.write(self._list("sweep", path, seconds, notes), spectrum, durable=False)
+        self._date(found, self.record.measurements[before:])
+
+    def _date(self, found: Reading, measurements: list[Measurement]) -> None:
+        path, lot = found.path, self._lot
+        name = f"{lot.name}/{path.relative_to(lot)}" if lot and path.is_relative_to(lot) else path.name
+        if dating.in_name(self.record.module_id):
+            name = name.replace(self.record.module_id, "")  # A date in a serial is not that of a test.
+        finished, dated_by = dating.settle(path, name, found.ended)
+        for each in measurements:
+            each.finished, each.dated_by = finished, dated_by
+            if found.ended and dated_by != "contents":
+                each.notes.append(
+                    f"{path.name}: its dates may have the day or the month first, so the file's time was taken "
+                    "as the time of the test. Give instrument.date_order=dmy or mdy."
+                )
 
     def _list(self, form: str, path: Path, seconds: float, notes: list[str]) -> str:
         """Add a measurement to the record, and return its name."""

@@ -14,6 +14,8 @@ from battgrade.readers.sheets import Sheet, TextSheet
 
 _HEAD_BYTES = 4096
 _SIGNATURE_ROWS = 40
+_PREAMBLE_BYTES = 2**13
+_PREAMBLE_ROWS = 20
 
 
 class NotAMeasurement(InputError):
@@ -29,6 +31,10 @@ class Contents:
     notes: tuple[str, ...] = ()
     data: bytes = b""
     """The text of a format that is not a table."""
+    preamble: tuple[str, ...] = ()
+    """The lines above the samples, and the first rows of a workbook's other sheets."""
+    others: tuple[Sheet, ...] = ()
+    """A workbook's sheets that hold no measurement, or that instrument.sheet leaves out."""
 
 
 def open_contents(path: Path, settings: ReadSettings, head_only: bool = False) -> Contents:
@@ -44,7 +50,7 @@ def open_contents(path: Path, settings: ReadSettings, head_only: bool = False) -
         return _open_archive(path, settings, head_only)
     # Word documents and thumbnail caches start as old workbooks do.
     if head.startswith(workbooks.OLD_EXCEL) and "xls" in path.suffix.lower():
-        return _open_sheets(path, workbooks.open_workbook(path, settings.sheet), settings, "xls")
+        return _open_sheets(path, workbooks.open_workbook(path), settings, "xls")
     if not head.strip(b"\0\r\n\t \xef\xbb\xbf\xff\xfe") and len(head) < _HEAD_BYTES:
         raise InputError(f"{path}: the file is empty. Export or copy it again.")
     if text.is_binary(head) and b"\nPeaks=" not in head:
@@ -62,7 +68,7 @@ def _open_archive(path: Path, settings: ReadSettings, head_only: bool) -> Conten
         raise NotAMeasurement(f"{path}: an archive or document, not a measurement. Unpack an archive first.")
     if head_only and settings.sheet is None:
         return _open_sheets(path, peek.glimpse(path), settings, "xlsx")
-    return _open_sheets(path, workbooks.open_workbook(path, settings.sheet), settings, "xlsx")
+    return _open_sheets(path, workbooks.open_workbook(path), settings, "xlsx")
 
 
 def _open_text(path: Path, decoded: text.Text, settings: ReadSettings) -> Contents:
@@ -72,6 +78,10 @@ def _open_text(path: Path, decoded: text.Text, settings: ReadSettings) -> Conten
     if known.name == "ivium" and b"\nMethod=Impedance" not in decoded.data:
         raise NotAMeasurement(f"{path}: an Ivium file of another method than impedance.")
     contents = _tables(path, _blocks(str(path), decoded.data, known), settings, known)
+    first = contents.layouts[0]
+    above = first.header.first + (first.sheet.skipped if isinstance(first.sheet, TextSheet) else 0)
+    lines = decoded.data[:_PREAMBLE_BYTES].decode(errors="replace").split("\n")
+    contents = replace(contents, preamble=tuple(lines[:above]))
     if decoded.code_page and known is vendors.TABLE:
         return replace(
             contents, notes=(f"Took the encoding to be {decoded.code_page} (instrument.encoding).",)
@@ -87,7 +97,7 @@ def _blocks(where: str, data: bytes, known: vendors.Format) -> list[tuple[Sheet,
 def _open_sheets(path: Path, sheets: Sequence[Sheet], settings: ReadSettings, container: str) -> Contents:
     """A sheet may be a vendor's text file that a spreadsheet has saved again."""
     tables = []
-    for sheet in sheets:
+    for sheet in sheets if container == "parquet" else workbooks.chosen(path, sheets, settings.sheet):
         rows = (sheet.row(index, "") for index in range(min(sheet.height, _SIGNATURE_ROWS)))
         known = vendors.recognise("\n".join("\t".join(row).rstrip() for row in rows).encode())
         if known.is_irregular and isinstance(sheet, workbooks.WorkSheet):
@@ -98,7 +108,15 @@ def _open_sheets(path: Path, sheets: Sequence[Sheet], settings: ReadSettings, co
         else:
             tables.append((sheet, known))
     contents = _tables(path, tables, settings, vendors.TABLE)
-    return replace(contents, format=f"{contents.format.partition('_')[0]}_{container}")
+    used = {each.sheet.name or id(each.sheet): each.header.first for each in contents.layouts}
+    others = tuple(sheet for sheet in sheets if (sheet.name or id(sheet)) not in used)
+    preamble = tuple(
+        " ".join(sheet.row(index, ""))
+        for sheet in sheets
+        for index in range(min(sheet.height, used.get(sheet.name or id(sheet), _PREAMBLE_ROWS)))
+    )
+    name = f"{contents.format.partition('_')[0]}_{container}"
+    return replace(contents, format=name, preamble=preamble, others=others)
 
 
 def _tables(

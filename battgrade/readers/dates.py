@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import date
+from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
 import polars as pl
@@ -51,6 +51,23 @@ def readings(cells: Cells, column: int, order: str | None) -> list[Floats]:
         days.replace_strict(o, default=None, return_dtype=pl.Float64).to_numpy() * DAY_S + of_day
         for o in distinct
     ]
+
+
+def one(text: str, order: str) -> datetime | None:
+    """A single date, with its time and its zone if it has them."""
+    parts = re.match(_STAMP.replace("?<", "?P<"), text)
+    if parts is None or (day := _day(parts["day"], order)) is None:
+        return None
+    hours, half = int(parts["h"] or 0), (parts["after"] or parts["before"] or "").lower()
+    hours = hours % 12 + 12 * (half in ("p", "오후", "下午")) if half else hours
+    seconds = 3600 * hours + 60 * int(parts["m"] or 0) + float(re.sub("[,:]", ".", parts["s"] or "0"))
+    zone_h, zone_m = int(parts["zone_h"] or 0), int(parts["zone_m"] or 0)
+    zoned = (parts["zone_h"] or text.lower().endswith(("z", "utc", "gmt"))) and abs(zone_h) < 15
+    zone = timezone(timedelta(hours=zone_h, minutes=-zone_m if zone_h < 0 else zone_m)) if zoned else None
+    try:
+        return datetime(1970, 1, 1, tzinfo=zone) + timedelta(days=day, seconds=seconds)
+    except OverflowError:
+        return None
 
 
 def _time_of_day(parts: pl.DataFrame) -> Floats:

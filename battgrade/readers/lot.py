@@ -30,6 +30,8 @@ class LotModule:
     """A file that holds both is here and in `traces`."""
     unreadable: tuple[tuple[Path, str], ...] = ()
     """Each with a message that names it."""
+    folder: Path | None = None
+    """The lot's."""
 
 
 @dataclass(frozen=True)
@@ -265,6 +267,7 @@ class _Scan:
             tuple(file for file, kind in kinds if kind.trace),
             tuple(file for file, kind in kinds if kind.spectrum),
             tuple((file, str(self.errors[file])) for file in files if file in self.errors),
+            self.path if self.path.is_dir() else None,
         )
 
     def _note(self, what: str, modules: list[LotModule]) -> None:

@@ -81,6 +81,7 @@ class ManifestEntry:
     """Between the two resting voltages: as given, or else from their dates."""
     resistance_ohm: float | None = None
     temperature_c: float | None = None
+    capacity_ah: float | None = None
     extra: dict[str, str] = field(default_factory=dict)
     """The other columns' text, by heading. An empty cell is left out."""
 

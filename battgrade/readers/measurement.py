@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers import columns, neware, palmsens, physics
+from battgrade.readers import columns, dating, neware, palmsens, physics
 from battgrade.readers.contents import Contents, NotAMeasurement, open_contents
 from battgrade.readers.layout import Layout
 from battgrade.readers.settings import ReadSettings
@@ -21,6 +22,7 @@ from battgrade.records import ModuleType, Spectrum, Trace
 __all__ = ["Kind", "NotAMeasurement", "Reading", "read", "read_if_spectra", "sniff"]
 
 _DEFAULTS = ReadSettings()
+_LONGEST_TEST_S = 1e9  # 30 years, so that a damaged clock cannot overflow a date
 # Arbin's and Neware's sheets of samples. Their sheets of statistics and plans have like columns.
 _RECORDS = re.compile(r"channel(?!.*chart)|record|detail(?!temp|vol)", re.IGNORECASE)
 
@@ -37,6 +39,8 @@ class Reading:
     """What was assumed, and any rows dropped."""
     ids: tuple[str | None, ...] = ()
     """For each spectrum, what the file's id column calls it."""
+    ended: tuple[datetime, ...] = ()
+    """When the test ended, by the file's own clock. There are two where day and month may be swapped."""
 
 
 @dataclass(frozen=True)
@@ -119,10 +123,10 @@ def _may_hold_trace(layout: Layout) -> bool:
 
 def _read(path: Path, contents: Contents, settings: ReadSettings) -> Reading:
     if contents.format in ("neware_nda", "neware_ndax"):
-        trace = neware.read_binary(path, "." + contents.format.partition("_")[2])
+        trace, unix_s = neware.read_binary(path, "." + contents.format.partition("_")[2])
         if settings.current_sign == "discharge_positive":
             trace = replace(trace, current_a=0.0 - trace.current_a)
-        return Reading(path, contents.format, trace)
+        return Reading(path, contents.format, trace, ended=tuple(filter(None, [dating.from_epoch(unix_s)])))
     spectra = palmsens.read_session(path, contents.data) if contents.data else []
     ids: list[str | None] = [None] * len(spectra)
     notes, traces = list(contents.notes), []
@@ -146,7 +150,9 @@ def _read(path: Path, contents: Contents, settings: ReadSettings) -> Reading:
             f"{path}: no row has a frequency above 0, so it holds no sweep. Export the sweep itself."
         )
     spectra = _upright(path, spectra, settings, all(layout.named for layout in layouts), notes)
-    return Reading(path, contents.format, found, tuple(spectra), tuple(notes), tuple(ids))
+    seconds = min(float(np.ptp(found.time_s)), _LONGEST_TEST_S) if found else 0.0
+    ended = tuple(dating.in_contents(path, contents, seconds, settings.date_order))
+    return Reading(path, contents.format, found, tuple(spectra), tuple(notes), tuple(ids), ended)
 
 
 def _joined(path: Path, layouts: list[Layout], notes: list[str]) -> Trace:

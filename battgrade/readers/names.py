@@ -17,7 +17,7 @@ _WORDS = (
     "pulses?|rest|relax|cycling|cycler|trace|retest|repeat|redo|again|copy|final|before|after|pre|post|raw|"
     "data|export|log|results?|test|용량|충전|방전|복사본"
 )
-_DATE = re.compile(
+DATE = re.compile(
     r"(?<!\d)(?:20[0-4]\d([-_.]?)(?:0[1-9]|1[0-2])\1(?:0[1-9]|[12]\d|3[01])|[0-3]\d([-.])[0-3]\d\2(?:20[0-4]\d))"
     r"(?:[-_ T]?[0-2]\d([-_.:]?)[0-5]\d\3[0-5]\d|T[0-2]\d[-_.:]?[0-5]\d)?(?!\d)"
 )
@@ -66,7 +66,7 @@ class Name:
             f"_ch{path.suffix[1:]}" if path.suffix[1:].isdecimal() else ""
         )
         found = []
-        for pattern in (_DATE, _CONDITION, _CHANNEL, _COUNTER, _WORD):
+        for pattern in (DATE, _CONDITION, _CHANNEL, _COUNTER, _WORD):
             found.append(tuple(match[0] for match in pattern.finditer(text)))
             text = pattern.sub("+", text) if found[-1] else text
         channels, counters = (tuple(re.sub(r"\D", "", each) for each in group) for group in found[2:4])
@@ -101,7 +101,7 @@ def key(module_id: str) -> str:
 def spans(path: PurePath) -> set[str]:
     """The keys of every stretch of a name that could be an id."""
     found = set()
-    for part in _CONDITION.sub("/", _DATE.sub("/", path.as_posix().removesuffix(path.suffix))).split("/"):
+    for part in _CONDITION.sub("/", DATE.sub("/", path.as_posix().removesuffix(path.suffix))).split("/"):
         runs = list(RUN.finditer(part))
         found |= {key(part[a.start() : b.end()]) for i, a in enumerate(runs) for b in runs[i : i + 16]}
     return found

@@ -25,7 +25,8 @@ _LAYERS = re.compile(rb'^"?Cycle[^\n]*\n([\t,;])"?Step[^\n]*\n\1\1', re.MULTILIN
 logging.getLogger("fastnda").addHandler(logging.NullHandler())
 
 
-def read_binary(path: Path, suffix: str) -> Trace:
+def read_binary(path: Path, suffix: str) -> tuple[Trace, float]:
+    """The trace, and the Unix time of its last record, which is 0 if the file has none."""
     import fastnda
 
     with (
@@ -54,7 +55,9 @@ def read_binary(path: Path, suffix: str) -> Trace:
         )
     if len(trace) < 2 or not np.isfinite([trace.time_s, trace.current_a, trace.voltage_v]).all():
         raise InputError(f"{path}: a Neware file without usable records. Export it again.")
-    return trace
+    return trace, float(
+        _floats(frame["unix_time_s"].drop_nulls()).max(initial=0)
+    ) if "unix_time_s" in frame else 0
 
 
 def _floats(column: pl.Series) -> Floats:

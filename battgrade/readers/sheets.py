@@ -25,6 +25,7 @@ TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|summe|mean|average|합계|평
 
 _HEAD_BYTES = 2**19
 _SAMPLE_ROWS = 8
+_LONGEST_LINE_BYTES = 2**15
 # A unit in brackets or after a slash stays with its name.
 _GAP = re.compile(r"(?<=[)\]])\s+(?=[(\[])|(?<!\s)\s++(?![(\[/])(?<!/ )")
 
@@ -60,6 +61,10 @@ class Sheet(ABC):
     @abstractmethod
     def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
         """These columns, for all rows under the header."""
+
+    def last_row(self, header: Header) -> list[str]:
+        """Empty where it cannot be had without reading the whole sheet."""
+        return []
 
     def candidates(self, most: int = HEAD_ROWS) -> Iterator[tuple[int, str, list[str]]]:
         """Each of the first rows, split in each way that it can be."""
@@ -113,6 +118,10 @@ class TextSheet(Sheet):
 
     def row(self, index: int, separator: str) -> list[str]:
         return _split(self._lines[index].decode(errors="replace"), separator)
+
+    def last_row(self, header: Header) -> list[str]:
+        line = self.data[-_LONGEST_LINE_BYTES:].rstrip(b"\n").rpartition(b"\n")[2]
+        return _split(line.decode(errors="replace"), header.separator)
 
     def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
         first, separator = header.first, header.separator

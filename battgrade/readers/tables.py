@@ -127,7 +127,7 @@ def _sheets(path: Path, settings: ReadSettings) -> list[Sheet]:
     if head.startswith(workbooks.PARQUET):
         return [workbooks.ParquetSheet(path)]
     if head.startswith((workbooks.ZIP, workbooks.OLD_EXCEL)):
-        return [*workbooks.open_workbook(path, settings.sheet)]
+        return workbooks.chosen(path, workbooks.open_workbook(path), settings.sheet)
     if text.is_binary(head):
         raise InputError(f"{path}: not a table. Save it as CSV or xlsx.")
     decoded = text.decode(path, limits.read_bytes(path), settings.encoding)

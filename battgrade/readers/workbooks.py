@@ -6,7 +6,7 @@ import io
 import logging
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -59,7 +59,7 @@ def is_workbook(names: list[str]) -> bool:
     return any(name.startswith("xl/") for name in names) or "content.xml" in names
 
 
-def open_workbook(path: Path, only: str | None) -> list[WorkSheet]:
+def open_workbook(path: Path) -> list[WorkSheet]:
     import fastexcel
 
     raw = limits.read_bytes(path)
@@ -67,10 +67,16 @@ def open_workbook(path: Path, only: str | None) -> list[WorkSheet]:
         if raw.startswith(ZIP):
             _check_extent(path, raw)
         book = fastexcel.read_excel(raw)
-    names = [name for name in book.sheet_names if only is None or name.casefold() == only.casefold()]
-    if only is not None and not names:
-        raise InputError(f"{path}: has no sheet '{only}'. Set instrument.sheet to one of {book.sheet_names}.")
-    return [WorkSheet(f"{path}, sheet '{name}'", book, name) for name in names]
+    return [WorkSheet(f"{path}, sheet '{name}'", book, name) for name in book.sheet_names]
+
+
+def chosen(path: Path, sheets: Sequence[Sheet], only: str | None) -> list[Sheet]:
+    """The sheet that instrument.sheet names, or else all."""
+    found = [sheet for sheet in sheets if only is None or sheet.name.casefold() == only.casefold()]
+    if only is not None and not found:
+        names = [sheet.name for sheet in sheets]
+        raise InputError(f"{path}: has no sheet '{only}'. Set instrument.sheet to one of {names}.")
+    return found
 
 
 def _check_extent(path: Path, raw: bytes) -> None:

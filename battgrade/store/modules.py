@@ -7,10 +7,10 @@ from __future__ import annotations
 
 from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import polars as pl
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, model_validator
 
 from battgrade.errors import InputError
 from battgrade.records import Spectrum, Trace
@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 _RECORD_FILE = "record.json"
 
 Kind = Literal["intake", "short", "capacity", "level", "storage", "recorded"]
+DatedBy = Literal["contents", "name", "file time"]
 
 
 class Entry(BaseModel):
@@ -37,7 +38,10 @@ class Entry(BaseModel):
     rest_days: float | None = None
     resistance_ohm: float | None = None
     temperature_c: float | None = None
+    capacity_ah: float | None = None
     extra: dict[str, str | None] = {}
+    unused: dict[str, bool] = {}
+    """What could not be used, in whole sentences, each with whether it could change the grade."""
 
 
 class Measurement(BaseModel):
@@ -49,6 +53,8 @@ class Measurement(BaseModel):
     has_spectrum: bool = False
     bench_s: float = 0.0
     finished: datetime | None = None
+    dated_by: DatedBy | None = None
+    """For a recorded file: where `finished` was found."""
     soc_pct: float | None = None
     """The SOC at which a level was measured, by counted charge."""
     source: str | None = None
@@ -75,6 +81,8 @@ class Unused(BaseModel):
     """A whole sentence that names the file and the sheet or column, the cause, and what settles it."""
     holds: bool = False
     """Whether it could change the grade, so that no passing grade is given."""
+    from_entry: bool = False
+    """Whether it is a copy from the module's entry, which a corrected manifest replaces."""
 
 
 class ModuleRecord(BaseModel):
@@ -96,6 +104,14 @@ class ModuleRecord(BaseModel):
     tripped: bool = False
     done: bool = False
     state: BenchState = BenchState()
+
+    @model_validator(mode="after")
+    def _with_the_entrys_unused(self) -> Self:
+        listed = [
+            Unused(what=what, holds=holds, from_entry=True) for what, holds in self.entry.unused.items()
+        ]
+        self.unused = listed + [each for each in self.unused if not each.from_entry]
+        return self
 
     def find(self, name: str) -> Measurement | None:
         return next((measurement for measurement in self.measurements if measurement.name == name), None)
