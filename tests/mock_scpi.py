@@ -2,13 +2,17 @@
 
 They parse long and short headers, queue SCPI's errors, latch their protections, and leave the output on when a
 connection drops. A watchdog runs on the rig's clock, so in real time it also acts after the client is killed.
+To leave a setting as a last user might, change `state`. `unknown` holds the settings that a firmware lacks.
 """
 
+import os
 import re
+import select
 import socket
 import socketserver
 import threading
-from contextlib import suppress
+import uuid
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import ClassVar
 
@@ -17,6 +21,8 @@ from bench_rig import Faults, poll_in_background
 
 GARBAGE = (b"\xff\xfe\x00", b"", b"9.9E37", b"nan", b"1.2.3", b"ERR")
 RATED_V, RATED_A = 60.0, 200.0
+LIST_A = 17.0
+"""What a list or a transient that was left on drives, whatever the set-point."""
 
 
 class Refused(Exception):
@@ -66,7 +72,9 @@ class MockInstrument:
 
     def __init__(self, rig, seed=0):
         self.rig, self.faults = rig, Faults(["timeout", "deaf", "garbage", "lost", "error", "overflow"])
-        self.state = {name: start for name, start, _ in self.SETTINGS.values()} | {"on": False}
+        self.state, self.unknown = self._at_power_on(), set()
+        self.identity = self.IDENTITY.format(serial=f"MY1{uuid.uuid4().hex[:8].upper()}")
+        self._off_at_s = -np.inf
         self.latched, self.errors, self.received, self.connections = set(), [], [], []
         self.violations = []
         """What a real instrument would allow, and a real bench would suffer from."""
@@ -75,7 +83,8 @@ class MockInstrument:
         headers = self.SETTINGS | {f"{self.OUTPUT}[:STATe]": ("on", False, bool)}
         self._settings = [(_pattern(header), rule) for header, rule in headers.items()]
         actions = {
-            "*IDN?": lambda: self.IDENTITY,
+            "ABORt[:TRANsient]": lambda: None,
+            "*IDN?": lambda: self.identity,
             "*CLS": self.errors.clear,
             "SYSTem:ERRor?": lambda: self.errors.pop(0) if self.errors else '+0,"No error"',
             "MEASure:VOLTage?": self._measure_voltage,
@@ -83,6 +92,17 @@ class MockInstrument:
             f"{self.OUTPUT}:PROTection:CLEar": self.latched.clear,
         } | {query: lambda bits=bits: self._status(bits) for query, bits in self.STATUS.items()}
         self._actions = [(_pattern(header), action) for header, action in actions.items()]
+
+    def _at_power_on(self):
+        return {name: start for name, start, _ in self.SETTINGS.values()} | {"on": False}
+
+    def restart(self):
+        """A power cut, through which a serial or GPIB link stays up."""
+        with self._lock:
+            if self.state.get("power_on") != "AUTO":
+                self.state = self._at_power_on()
+            self.latched.clear()
+            self._regulate()
 
     def __enter__(self):
         self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), _Handler)
@@ -105,11 +125,14 @@ class MockInstrument:
 
     @property
     def is_on(self):
-        return self.state["on"] and not self.latched
+        return (self.state["on"] or self.rig.clock.now_s() < self._off_at_s) and not self.latched
 
     def poll(self):
-        """Let the watchdog act."""
+        """Let the watchdog and the turn-off delay act."""
         with self._lock:
+            if -np.inf < self._off_at_s <= self.rig.clock.now_s() and not self.state["on"]:
+                self.rig.drive(self, 0.0, at_s=self._off_at_s)
+                self._off_at_s = -np.inf
             due_s = self._heard_s + self.state.get("watchdog_s", 0)
             if (
                 self.state.get("watchdog")
@@ -148,9 +171,10 @@ class MockInstrument:
                 if pattern.fullmatch(header):
                     return action()
             for pattern, (name, _, allowed) in self._settings:
-                if pattern.fullmatch(header.removesuffix("?")):
+                if name not in self.unknown and pattern.fullmatch(header.removesuffix("?")):
                     if header.endswith("?"):
-                        return f"{self.state[name]:g}"
+                        value = _parse(argument, allowed) if argument else self.state[name]
+                        return value if isinstance(value, str) else f"{value:g}"
                     return self._set(name, _parse(argument, allowed))
             raise Refused('-113,"Undefined header"')
         except Refused as error:
@@ -158,16 +182,23 @@ class MockInstrument:
             return None
 
     def _set(self, name, value):
+        if name == "on" and self.state["on"] and not value and self.state.get("off_delay_s"):
+            self._off_at_s = self.rig.clock.now_s() + self.state["off_delay_s"]
         self.state[name] = value
+
+    def _drop_v(self):
+        """Between the instrument's sense point and the module, while it charges."""
+        return 0.0
 
     def _voltage_v(self):
         return float(self.rig.exact(np.array([self.rig.clock.now_s()])).voltage_v[0])
 
     def _regulate(self):
         """Protections, and the voltage limit, which holds a charging current back."""
-        amps = self.SIGN * self.state["current"] if self.is_on else 0.0
+        is_fixed = self.state.get("current_mode", "FIX") == "FIX" and not self.state.get("transient")
+        amps = self.SIGN * (self.state["current"] if is_fixed else LIST_A) if self.is_on else 0.0
         if self.is_on:
-            voltage_v = self._voltage_v()
+            voltage_v = self._voltage_v() + self._drop_v()
             self.latched |= {cause for cause, met in self._protections(voltage_v, amps).items() if met}
             if amps > 0 and (self._held_back_a or voltage_v > self.state["v_limit"]):
                 step_a = (voltage_v - self.state["v_limit"]) / abs(self.rig.load.impedance([0.01])[0])
@@ -215,7 +246,7 @@ def _parse(argument, allowed):
 class Rp7900(MockInstrument):
     """A bidirectional supply. It starts in voltage priority, in which switching on would short a battery."""
 
-    IDENTITY, OUTPUT = "Keysight Technologies,RP7932A,MOCK,B.03", "OUTPut"
+    IDENTITY, OUTPUT = "Keysight Technologies,RP7932A,{serial},B.03", "OUTPut"
     SETTINGS: ClassVar[dict] = {
         "[SOURce:]FUNCtion": ("mode", "VOLT", ["VOLT", "CURR"]),
         "[SOURce:]CURRent[:LEVel]": ("current", 0.0, (-RATED_A, RATED_A)),
@@ -225,16 +256,33 @@ class Rp7900(MockInstrument):
         "[SOURce:]VOLTage:PROTection:LOW:STATe": ("under", False, bool),
         "OUTPut:PROTection:WDOG[:STATe]": ("watchdog", False, bool),
         "OUTPut:PROTection:WDOG:DELay": ("watchdog_s", 60, (1, 3600)),
+        "[SOURce:]CURRent:MODE": ("current_mode", "FIX", ["FIX", "STEP", "LIST", "ARB"]),
+        "[SOURce:]VOLTage:PROTection:LOW:DELay": ("under_delay_s", 0.0, (0, 2611)),
+        "OUTPut:DELay:FALL": ("off_delay_s", 0.0, (0, 1023)),
+        "OUTPut:PON:STATe": ("power_on", "RST", ["RST", "RCL0"]),
+        "OUTPut:RELay:LOCK": ("relays_locked", False, bool),
+        "SYSTem:SDS:ENABle": ("sds", False, bool),
     }
     STATUS: ClassVar[dict] = {
-        "STATus:QUEStionable[1]:CONDition?": {"over-voltage": 1, "over-current": 2, "watchdog": 2048},
-        "STATus:QUEStionable2:CONDition?": {"under-voltage": 64},
+        "STATus:QUEStionable[1]:CONDition?": {
+            "over-voltage": 1,
+            "over-current": 2,
+            "over-temperature": 16,
+            "watchdog": 2048,
+        },
+        "STATus:QUEStionable2:CONDition?": {"master/slave": 16, "safety disconnect": 32, "under-voltage": 64},
     }
+
+    def _measure_voltage(self):
+        relays_open = self.state["sds"] and not self.state["relays_locked"] and not self.is_on
+        return "+0.000000E+00" if relays_open else super()._measure_voltage()
 
     def _protections(self, voltage_v, amps):
         return {
             "over-voltage": voltage_v > self.state["v_over"],
-            "under-voltage": self.state["under"] and voltage_v < self.state["v_under"],
+            "under-voltage": self.state["under"]
+            and not self.state["under_delay_s"]
+            and voltage_v < self.state["v_under"],
             "over-current": self.state["mode"] == "VOLT",
         }
 
@@ -242,14 +290,17 @@ class Rp7900(MockInstrument):
 class N5700(MockInstrument):
     """A one-way supply behind a diode, so it does not see the module's voltage."""
 
-    IDENTITY, OUTPUT = "Agilent Technologies,N5767A,MOCK,A.05", "OUTPut"
+    IDENTITY, OUTPUT = "Agilent Technologies,N5767A,{serial},A.05", "OUTPut"
     SETTINGS: ClassVar[dict] = {
         "[SOURce:]CURRent[:LEVel]": ("current", 0.0, (0, RATED_A)),
         "[SOURce:]CURRent:PROTection:STATe": ("trips_in_cc", True, bool),
         "[SOURce:]VOLTage[:LEVel]": ("v_limit", 48.0, (0, 1.05 * RATED_V)),
         "[SOURce:]VOLTage:LIMit:LOW": ("v_low", 5.0, (0, 0.95 * RATED_V)),
-        "[SOURce:]VOLTage:PROTection:LEVel": ("v_over", 1.1 * RATED_V, (2, 1.1 * RATED_V)),
+        "[SOURce:]VOLTage:PROTection:LEVel": ("v_over", 1.1 * RATED_V, (5, 1.1 * RATED_V)),
+        "OUTPut:PON:STATe": ("power_on", "RST", ["RST", "AUTO"]),
     }
+    diode_v = 0.5
+    """The diode's drop at any current. A test may set a function of the current in its place."""
     STATUS: ClassVar[dict] = {"STATus:QUEStionable:CONDition?": {"over-voltage": 1, "over-current": 2}}
 
     def _set(self, name, value):
@@ -261,16 +312,23 @@ class N5700(MockInstrument):
     def _protections(self, voltage_v, amps):
         return {"over-voltage": voltage_v > self.state["v_over"], "over-current": self.state["trips_in_cc"]}
 
+    def _drop_v(self):
+        return self.diode_v(self.state["current"]) if callable(self.diode_v) else self.diode_v
+
     def _measure_voltage(self):
-        return f"{self._voltage_v() + 0.5 if self.is_on else 0.0:+.6E}"
+        volts = min(self._voltage_v() + self._drop_v(), self.state["v_limit"])
+        return f"{volts if self.is_on else 0.0:+.6E}"
 
 
 class N3300(MockInstrument):
     """A load. It counts the current that it draws as positive."""
 
-    IDENTITY, OUTPUT, SIGN = "Agilent Technologies,N3300A,MOCK,A.00", "INPut", -1
+    IDENTITY, OUTPUT, SIGN = "Agilent Technologies,N3300A,0,A.00", "INPut", -1
     SETTINGS: ClassVar[dict] = {
-        "CHANnel": ("channel", 1, (1, 1)),
+        "CHANnel": ("channel", 1, (1, 2)),
+        "[SOURce:]TRANsient[:STATe]": ("transient", False, bool),
+        "[SOURce:]CURRent:MODE": ("current_mode", "FIX", ["FIX", "LIST"]),
+        "[SOURce:]VOLTage[:LEVel]": ("voltage", RATED_V, (0, RATED_V)),
         "INPut:SHORt": ("short", False, bool),
         "[SOURce:]FUNCtion": ("mode", "RES", ["VOLT", "CURR", "RES"]),
         "[SOURce:]CURRent[:LEVel]": ("current", 0.0, (0, RATED_A)),
@@ -280,6 +338,12 @@ class N3300(MockInstrument):
     }
     STATUS: ClassVar[dict] = {"STATus:CHANnel:CONDition?": {"over-current": 2 + 8192}}
 
+    def _execute(self, line, refuse):
+        """The mainframe's other module, which someone may have left selected, is idle and takes any setting."""
+        if self.state["channel"] != 1 and not line.upper().startswith(("*", "CHAN", "SYST")):
+            return "0" if "?" in line else None
+        return super()._execute(line, refuse)
+
     def _set(self, name, value):
         if name == "current" and value > self.state["range"]:
             raise Refused('-222,"Data out of range"')
@@ -288,3 +352,39 @@ class N3300(MockInstrument):
     def _protections(self, voltage_v, amps):
         unregulated = self.state["mode"] != "CURR" or self.state["short"]
         return {"over-current": unregulated or (self.state["over"] and -amps > self.state["a_over"])}
+
+
+@contextmanager
+def on_a_serial_port(mock, baud_rate=9600, ending=b"\n"):
+    """Put the mock on a pseudo-terminal too. Yields its address, the port, and a list of answers to send late.
+
+    It hears nothing at another baud rate. The late answers come before the next one.
+    """
+    import termios
+    import tty
+
+    near, port = os.openpty()
+    tty.setraw(port)
+    late, done = [], threading.Event()
+
+    def send(reply):
+        os.write(near, b"".join(late) + reply[:-1] + ending)
+        late.clear()
+
+    def serve():
+        heard = b""
+        while not done.is_set():
+            if select.select([near], [], [], 0.02)[0]:
+                *lines, heard = (heard + os.read(near, 4096)).split(ending)
+                for line in lines if termios.tcgetattr(port)[4] == getattr(termios, f"B{baud_rate}") else ():
+                    mock.answer(line.decode("ascii", "replace"), send)
+
+    thread = threading.Thread(target=serve, daemon=True)
+    thread.start()
+    try:
+        yield f"ASRL{os.ttyname(port)}::INSTR", port, late
+    finally:
+        done.set()
+        thread.join()
+        os.close(near)
+        os.close(port)

@@ -1,5 +1,5 @@
 # Programmable supplies and loads. There is no default address: copy this file, list your channels as in
-# docs/wiring.md, and run with instrument=your_bench.yaml.
+# docs/scpi.md, and run with instrument=your_bench.yaml.
 #
 # channels:
 #   "1": {supply: "TCPIP::HOST::5025::SOCKET", max_current_a: 40}

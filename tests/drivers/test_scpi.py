@@ -38,6 +38,8 @@ def opened(fake):
 def test_the_exact_commands_of_a_discharge():
     with bench(daq=False, block_s=1, watchdog_s=5) as fake:
         channel = opened(fake)
+        fake.mocks[0].received.clear()
+        channel.open(LIMITS)
         channel.set_current(-6.4)
         channel.set_current(0)
         channel.read(1, 1)
@@ -45,7 +47,7 @@ def test_the_exact_commands_of_a_discharge():
     off = ["OUTP OFF", "OUTP:PROT:WDOG OFF", "VOLT:PROT:LOW:STAT OFF"]
     limits = ["VOLT:PROT 18.020", "VOLT:LIM 17.000", "VOLT:PROT:LOW 11.000", "OUTP:PROT:WDOG:DEL 5"]
     on = ["CURR -6.4000", "VOLT:PROT:LOW:STAT ON", "OUTP:PROT:WDOG ON", "OUTP ON"]
-    assert sent == ["*CLS", *off, "FUNC CURR", "CURR 0", *limits, "OUTP:PROT:CLE", *on, *off]
+    assert sent == [*off, "*CLS", "FUNC CURR", "CURR 0", *limits, "OUTP:PROT:CLE", *on, *off]
 
 
 @both

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import takewhile
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -13,14 +14,36 @@ from battgrade.settings import Settings
 
 PLACEHOLDERS = ("v_min", "v_max", "v_protect", "limit_a", "watchdog_s")
 
+_CLEARS = re.compile(r"\*CLS|\*RST|:CLE(AR)?\b", re.IGNORECASE)
+_SELECTS = re.compile(r":?(CHAN|INST)[\w:]* [^{};]+", re.IGNORECASE)
+_SETS_V_MAX = re.compile(r"[\w:]+ \{v_max[^{}]*\}")
+
+
+class Unfit(Settings):
+    """A state of an instrument in which no module can be tested."""
+
+    name: str
+    """What `check` calls it."""
+    when: dict[str, int] = Field(min_length=1)
+    """Queries, which must all give these numbers. One that the instrument does not know gives none."""
+    because: str
+    """The cause and the remedy."""
+
 
 class Commands(Settings):
     """What to send to one instrument. `setup` and `switch_on` may hold the PLACEHOLDERS in braces."""
 
     identity: str
     """A regular expression that the answer to *IDN? must contain."""
+    defaults: list[str] = []
+    """Undo what the last user left. Sent before the first `setup`, and skipped where they are not known."""
+    unfit: list[Unfit] = []
+    least_protect_v: dict[str, float] = {}
+    """By a regular expression on the answer to *IDN?, the lowest {v_protect} that the model takes."""
     setup: list[str]
     """Sent on connecting, with the output off: the mode, the limits, and clearing old protection latches."""
+    unchanged: list[str] = []
+    """Queries of limits, which must give before each switch-on what they gave after `setup`."""
     set_current: str
     """Holds {current_a}. It is signed for a bidirectional supply, and positive otherwise."""
     before_discharge: list[str] = []
@@ -39,13 +62,21 @@ class Commands(Settings):
     """By status query, the bit values that mean a protection has switched the output off."""
     watchdog_trips: dict[str, int] = {}
     """By status query, the bit value that means the watchdog has. Unlike the others it is worth a retry."""
+    watchdog_on: str | None = None
+    """Starts the watchdog and nothing else, so that `check` can try it with the output off."""
+    max_voltage: str | None = None
+    """A query, for `check`, of the highest voltage that can be set."""
+    max_current: str | None = None
+    """A query, for `check`, of the highest current that can be set."""
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
-        try:
-            re.compile(self.identity)
-        except re.error as error:
-            raise ValueError(f"identity is not a regular expression ({error}).") from None
+        for pattern in (self.identity, *self.least_protect_v):
+            try:
+                re.compile(pattern)
+            except re.error as error:
+                raise ValueError(f"'{pattern}' is not a regular expression ({error}).") from None
+        _require_placeholders([self.watchdog_on or ""], ("watchdog_s",))
         if "{current_a" not in self.set_current:
             raise ValueError("set_current needs {current_a}.")
         _require_placeholders([self.set_current], ("current_a",))
@@ -57,6 +88,21 @@ class Commands(Settings):
     @property
     def has_watchdog(self) -> bool:
         return any("{watchdog_s" in command for command in (*self.setup, *self.switch_on))
+
+    @property
+    def selection(self) -> list[str]:
+        """The commands at the head of `setup` that choose a mainframe's channel. Each connection needs them."""
+        return list(takewhile(_SELECTS.fullmatch, self.setup))
+
+    @property
+    def after_off_keeping_latches(self) -> list[str]:
+        return [command for command in self.after_off if not _CLEARS.search(command)]
+
+    @property
+    def set_voltage(self) -> str | None:
+        """The command of `setup` that sets {v_max} and nothing else, if there is just one."""
+        found = [command for command in self.setup if "{v_max" in command]
+        return found[0] if len(found) == 1 and _SETS_V_MAX.fullmatch(found[0]) else None
 
 
 class Dialect(Settings):
