@@ -2,6 +2,7 @@
 
 Its devices have multiplexed 16-bit inputs with noise, hum, drift and clipping, a sample clock divided from
 20 MHz, outputs that hold their last value, and a watchdog. They refuse what a real one refuses, with its codes.
+`Flaws(model=...)` makes them one of the products in `daq_models`; by default they answer no question about themselves.
 """
 
 import functools
@@ -12,13 +13,14 @@ from unittest import mock
 
 import numpy as np
 from bench_rig import Faults, poll_in_background
+from daq_models import ANY, Model
 from nidaqmx.constants import AcquisitionType, ChannelType, Level, WDTTaskAction
 from nidaqmx.errors import DaqError
 from nidaqmx.utils import unflatten_channel_string
 
 from battgrade.bench.drivers.wiring import chassis_of
 
-TIMEBASE_HZ, MAX_RATE_HZ, RANGES_V = 20e6, 250e3, (0.2, 1.0, 5.0, 10.0)
+TIMEBASE_HZ, MAX_RATE_HZ = 20e6, 250e3
 READ_FAULTS = {"timeout": -200284, "overflow": -200279}
 KINDS = {"ai": ChannelType.ANALOG_INPUT, "ao": ChannelType.ANALOG_OUTPUT, "do": ChannelType.DIGITAL_OUTPUT}
 
@@ -40,6 +42,7 @@ class Flaws:
     """Of the divider, which only a correction table can undo."""
     simultaneous: bool = False
     watchdog: bool = True
+    model: Model = ANY
 
 
 @dataclass(eq=False)
@@ -59,6 +62,9 @@ class FakeTask:
     position: int = 0
     timeout_s: float = 0.0
     expiry: dict = field(default_factory=dict)
+    started: bool = False
+    """A watchdog's task goes on after its timer has run out."""
+    aborted: bool = False
 
 
 @dataclass(eq=False)
@@ -93,7 +99,7 @@ class FakeDaq:
         """What each output line is at."""
         self.violations = []
         """What a real device would allow, and a real bench would suffer from."""
-        self.tasks, self.expired = [], set()
+        self.tasks, self.expired, self.resets = [], set(), []
         self._places, self._playing = [], []
         self._lock, self._rng = threading.RLock(), np.random.default_rng(seed)
 
@@ -122,6 +128,23 @@ class FakeDaq:
                     self._playing = [p for p in self._playing if chassis_of(p.output.device) != task.device]
                     self.levels |= task.expiry
                     self._update(due_s)
+
+    def power_cycle(self, chassis):
+        """As when its USB cable is plugged in again."""
+        with self._lock:
+            self._reset(chassis, self.flaws.model.glitch_v)
+            self._reset(chassis, 0.0)
+
+    def _reset(self, chassis, output_v):
+        for task in self.tasks:
+            if chassis_of(task.device) == chassis:
+                self._end_playing(task)
+                task.aborted, task.running, task.started, task.cycle_v = task.running, False, False, None
+        self.expired.discard(chassis)
+        self.levels |= {
+            line: output_v * ("/ao" in line) for line in self.levels if chassis_of(line) == chassis
+        }
+        self._update()
 
     # The bench
 
@@ -209,6 +232,7 @@ class FakeDaq:
                 if rig not in traces:
                     traces[rig] = self._seen(rig, playing, rows, times_s)
                 volts[row] = self._input_v(wiring, line, traces[rig], times_s)
+            volts[row] += self.flaws.model.input_offset_v
             step_v = 2 * range_v / 2**16
             noise_v = max(self.flaws.noise_lsb * step_v, self.flaws.least_noise_v)
             noisy = volts[row] + noise_v * self._rng.standard_normal(count)
@@ -252,6 +276,23 @@ class FakeDaq:
     def _clock_of(self, lines):
         return next((rig.clock for line in lines if (rig := self._connected(line)[1])), None)
 
+    # Devices
+
+    @_call
+    def reset_device(self, chassis):
+        self.resets.append(chassis)
+        self._reset(chassis, 0.0)
+
+    def get_device_attribute_string(self, device, attribute):
+        return self.flaws.model.answer(device, attribute)
+
+    get_device_attribute_bool = get_device_attribute_double = get_device_attribute_string
+    get_device_attribute_double_array = get_device_attribute_string
+
+    def _require_working(self, device):
+        if self.flaws.model.is_chassis and chassis_of(device) in self.expired:
+            raise DaqError("The operation failed because the watchdog timer of the chassis expired.", -201478)
+
     # Tasks and channels
 
     @_call
@@ -270,10 +311,13 @@ class FakeDaq:
             raise DaqError("Device identifier is invalid.", -200220)
         if int(re.search(r"\d+$", line)[0]) >= {"ai": 32, "ao": 4, "do": 32}[kind]:
             raise DaqError("Physical channel specified does not exist on this device.", -200170)
-        if range_v > RANGES_V[-1]:
+        ranges_v = {"ai": self.flaws.model.input_ranges_v, "ao": self.flaws.model.output_ranges_v}.get(
+            kind, [0]
+        )
+        if range_v > max(ranges_v, default=0):
             raise DaqError("Requested value is not a supported value for this property.", -200077)
         task.kind, task.device = kind, line.partition("/")[0]
-        task.lines[line] = min(each for each in RANGES_V if each >= range_v)
+        task.lines[line] = min(each for each in ranges_v if each >= range_v)
 
     @_call
     def create_ai_voltage_chan(self, task, line, name, terminals, min_v, max_v, units, scale):
@@ -313,7 +357,8 @@ class FakeDaq:
 
     @_call
     def cfg_samp_clk_timing(self, task, rate_hz, source, edge, mode, samples):
-        if rate_hz * len(task.lines) > MAX_RATE_HZ * (1 + 1e-9):
+        most_hz = self.flaws.model.input_rate_hz if task.kind == "ai" else self.flaws.model.output_rate_hz
+        if rate_hz * len(task.lines) > most_hz * (1 + 1e-9):
             raise DaqError("Sample rate exceeds the maximum sample rate for the number of channels.", -200081)
         task.rate_hz = TIMEBASE_HZ / int(TIMEBASE_HZ / rate_hz + 1e-6)
         task.samples, task.finite = samples, mode == AcquisitionType.FINITE.value
@@ -326,7 +371,7 @@ class FakeDaq:
 
     @_call
     def cfg_dig_edge_start_trig(self, task, source, edge):
-        if source != f"/{chassis_of(task.device)}/ai/StartTrigger":
+        if source != f"/{chassis_of(task.device)}/ai/StartTrigger" or self.flaws.model.starts_on_pfi_only:
             raise DaqError("Source terminal to be routed could not be found on the device.", -89120)
         task.trigger = source
 
@@ -335,6 +380,13 @@ class FakeDaq:
         self._start(task)
 
     def _start(self, task):
+        self._require_working(task.device)
+        if task.kind == "watchdog" and self.flaws.model.is_chassis:
+            near = [
+                each for each in self.tasks if each is not task and chassis_of(each.device) == task.device
+            ]
+            if any(each.running or each.cycle_v is not None for each in near):
+                raise DaqError("Watchdog task cannot be reserved while other tasks are reserved.", -201477)
         for other in self.tasks:
             if other is not task and other.running and (other.kind, other.device) == (task.kind, task.device):
                 timed = task.kind != "ao" or (task.rate_hz and other.rate_hz)
@@ -345,6 +397,7 @@ class FakeDaq:
         if task.kind == "ao" and task.rate_hz and not task.trigger:
             self.violations.append("a waveform started without the inputs' trigger")
         task.running, task.position, task.clock = True, 0, self._clock_of([*task.lines, *task.expiry])
+        task.started, task.aborted = True, False
         if task.kind == "watchdog" and task.clock is None:
             task.clock = self._places[0][1].clock
         task.start_s = task.clock.now_s() if task.clock else 0.0
@@ -355,7 +408,7 @@ class FakeDaq:
 
     @_call
     def stop_task(self, task):
-        task.running = False
+        task.running = task.started = False
         self._end_playing(task)
 
     # Reading and writing
@@ -372,6 +425,9 @@ class FakeDaq:
 
     @_call
     def _before_read(self, task, count, timeout_s):
+        self._require_working(task.device)
+        if task.aborted:
+            raise DaqError("The operation was aborted because the device was reset.", -88709)
         if not task.running:
             self._start(task)
         behind = (task.clock.now_s() - task.start_s) * task.rate_hz - task.position if task.clock else 0
@@ -383,7 +439,11 @@ class FakeDaq:
         return fault == "garbage"
 
     def _require_unlocked(self, task):
-        if chassis_of(task.device) in self.expired:
+        self._require_working(task.device)
+        # A watchdog that guards only digital lines leaves the analog outputs alone.
+        if chassis_of(task.device) in self.expired and (
+            task.kind == "do" or "ao" in self.flaws.model.watchdog
+        ):
             raise DaqError("Write failed, because a watchdog timer task changed the output.", -200678)
 
     @_call
@@ -416,13 +476,17 @@ class FakeDaq:
 
     @_call
     def create_watchdog_timer_task_ex(self, device, name, timeout_s):
-        if not self.flaws.watchdog:
+        if not (self.flaws.watchdog and self.flaws.model.watchdog):
             raise DaqError("Watchdog timer is not supported by this device.", -200662)
+        if timeout_s > self.flaws.model.longest_watchdog_s:
+            raise DaqError("Watchdog timeout is out of range.", -200668)
         self.tasks.append(FakeTask("watchdog", device, timeout_s=timeout_s))
         return self.tasks[-1], True
 
     @_call
     def cfg_watchdog_ao_expir_states(self, task, lines, volts, kinds):
+        if "ao" not in self.flaws.model.watchdog:
+            raise DaqError("Specified property is not supported by the device.", -200452)
         task.expiry = dict(zip(unflatten_channel_string(lines), volts, strict=True))
 
     @_call
@@ -431,12 +495,15 @@ class FakeDaq:
 
     @_call
     def get_watchdog_attribute_bool(self, task, lines, attribute):
+        if not task.started:
+            raise DaqError("You only can get the specified property while the task is running.", -200983)
         return {0x21A8: task.device in self.expired}[attribute]
 
     @_call
     def control_watchdog_task(self, task, action):
         if action == WDTTaskAction.CLEAR_EXPIRATION.value:
-            self.expired.discard(task.device)
+            if not self.flaws.model.is_chassis:
+                self.expired.discard(task.device)
         elif task.device in self.expired:
             raise DaqError("Attempt to reset watchdog timer failed, because it had already expired.", -200644)
         else:

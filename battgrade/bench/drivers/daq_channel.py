@@ -10,19 +10,17 @@ from contextlib import closing, contextmanager, suppress
 import numpy as np
 
 from battgrade.bench.channel import Abilities, Clock, DeviceLimits, Waveform
+from battgrade.bench.drivers.daq_device import Fit
 from battgrade.bench.drivers.daq_input import Aligner, Scan, beyond_range, snapshot
 from battgrade.bench.drivers.daq_output import UPLOAD_TIMEOUT_S, Outputs, attempt_all, set_line
+from battgrade.bench.drivers.daq_waveform import highest_rate_hz, interpolate, oversampling
 from battgrade.bench.drivers.waiting import excuse
 from battgrade.bench.drivers.wiring import Input, Wiring, device_of
 from battgrade.bench.guard import Trip
 from battgrade.errors import BenchFault
 from battgrade.records import Floats, Spectrum, Trace
 
-_OVERSAMPLING = 32
-_RATE_MARGIN = 0.98  # a device rounds a rate up to what its timebase can make
-_LONGEST_CYCLE = 2_000_000  # samples in the output buffer
 _SPARE_BUFFER_S = 10.0
-_ERROR_SHARE = 1e-3  # of a shunt input's range
 
 
 class DaqChannel:
@@ -38,23 +36,22 @@ class DaqChannel:
         clock: Clock,
     ) -> None:
         assert wiring.current is not None and wiring.voltage is not None
-        self.name, self._wiring, self._outputs, self._clock = name, wiring, outputs, clock
+        self._fit = Fit(wiring, outputs.watchdog_s)
+        self.name, self._outputs, self._clock = name, outputs, clock
+        self._wiring, self._fits = self._fit.with_real_rates(), False
         self._shunt, self._dc_shunt = wiring.current, wiring.dc_current or wiring.current
         near = [each for each in wiring.monitors if device_of(each.line) == device_of(self._shunt.line)]
         self._scanned: list[Input] = [wiring.voltage, *near]
         self._is_near = np.array([each in near for each in wiring.monitors], dtype=bool)
-        full_scale_a = abs(self._dc_shunt.per_volt) * self._dc_shunt.range_v
-        fastest_hz = min(wiring.max_rate_hz / (1 + len(self._scanned)), wiring.max_output_rate_hz)
         self.abilities = Abilities(
             max_current_a=wiring.power_stage.max_a if wiring.power_stage else 0.0,
             max_ac_current_a=wiring.source.max_a if wiring.source else 0.0,
-            # Half of what the device gives, since the aligner needs eight samples a period.
-            max_rate_hz=_RATE_MARGIN * fastest_hz / 2,
+            max_rate_hz=highest_rate_hz(self._wiring, 1 + len(self._scanned)),
             cell_taps=len(wiring.cells),
             temperature=wiring.temperature is not None,
             watchdog=wiring.watchdog != "none",
             block_s=block_s,
-            current_error_a=wiring.current_error_a or _ERROR_SHARE * full_scale_a,
+            current_error_a=self._fit.current_error_a(),
             gain_error_pct=wiring.gain_error_pct,
             correction=correction,
         )
@@ -73,6 +70,9 @@ class DaqChannel:
 
     def open(self, limits: DeviceLimits) -> None:
         """Wait for the device. A DAQ cannot enforce `limits`."""
+        if not self._fits:
+            self._fit.require(self.name)
+            self._fits = True
         offs = self._offs
         while not self._take_turn(wait_s=0.05):
             excuse(self.name)
@@ -81,12 +81,24 @@ class DaqChannel:
         try:
             self._drop_scan()
             with self._lock:
-                attempt_all([self._outputs.forget_expiry, self._outputs.zero])
+                self._outputs.take_over()
             self._switch_relays(self._wiring.relay)
             self._is_open, self._switched_off = True, False
         except BaseException:
             self._give_turn()
             raise
+
+    def survey(self) -> list[tuple[str, bool | None, str]]:
+        """What the devices say that they can do. On an open channel the watchdog is also started once."""
+        found = [(each.check, each.passed, each.detail) for each in self._fit.answers()]
+        if self._is_open and self.abilities.watchdog:
+            try:
+                with self._lock:
+                    self._outputs.try_watchdog(self._wiring)
+                found.append(("watchdog start", True, "the device accepts its safe states and its timeout"))
+            except BenchFault as fault:
+                found.append(("watchdog start", False, str(fault)))
+        return found
 
     def set_current(self, current_a: float) -> None:
         stage = self._wiring.power_stage
@@ -122,7 +134,9 @@ class DaqChannel:
     def play(self, waveform: Waveform) -> Iterator[Trace]:
         offs, count = self._offs, len(waveform.cycle_a) * waveform.repeats
         with self._zero_on_failure():
-            averaged, steps = self._oversampling(waveform)
+            if waveform.rate_hz > self.abilities.max_rate_hz * (1 + 1e-9):
+                raise BenchFault(f"channel {self.name} cannot play {waveform.rate_hz:g} samples a second.")
+            averaged, steps = oversampling(waveform, self._wiring, self.abilities.max_rate_hz)
             rate_hz = self._load(waveform, averaged * steps, offs) / steps
             with closing(self._scan(self._shunt, rate_hz)) as scan:
                 self._passing_scan = scan
@@ -146,7 +160,7 @@ class DaqChannel:
             elif self._outputs.turn.acquire(blocking=False):
                 # No channel is using the device, but a killed run may have left it on.
                 try:
-                    attempt_all([self._outputs.forget_expiry, self._outputs.zero])
+                    self._outputs.take_over()
                 finally:
                     self._outputs.turn.release()
 
@@ -220,22 +234,9 @@ class DaqChannel:
         for scan in filter(None, scans):
             scan.close()
 
-    def _oversampling(self, waveform: Waveform) -> tuple[int, int]:
-        """Conversions per sample of the waveform, and steps of the output per conversion.
-
-        The output's staircase folds back onto the tones, magnified by the module's inductance, unless it is fine.
-        """
-        wiring, rate_hz = self._wiring, waveform.rate_hz
-        if rate_hz > self.abilities.max_rate_hz * (1 + 1e-9):
-            raise BenchFault(f"channel {self.name} cannot play {rate_hz:g} samples a second.")
-        most = min(_RATE_MARGIN * wiring.max_output_rate_hz / rate_hz, _LONGEST_CYCLE / len(waveform.cycle_a))
-        wanted = max(_OVERSAMPLING / 2, wiring.sweep_rate_hz / rate_hz)
-        averaged = max(int(min(wanted, most, 2 * self.abilities.max_rate_hz / rate_hz)), 2)
-        return averaged, max(int(min(_OVERSAMPLING, most) / averaged), 1)
-
     def _load(self, waveform: Waveform, factor: int, offs: int) -> float:
         """Arm the output, and return the rate that it will really run at."""
-        source, cycle_a = self._wiring.source, _interpolate(waveform.cycle_a, factor)
+        source, cycle_a = self._wiring.source, interpolate(waveform.cycle_a, factor)
         if source is None or not np.abs(cycle_a).max() <= source.max_a:
             raise BenchFault(f"channel {self.name} cannot play {np.abs(cycle_a).max():g} A peak.")
         with self._lock:
@@ -285,11 +286,3 @@ class DaqChannel:
                 f"channel {self.name} tripped: the {what} input {scan.clipping(row, ends[row], unit)}. "
                 "Look for a failed source or an open lead, or widen the input's range_v."
             )
-
-
-def _interpolate(cycle: Floats, factor: int) -> Floats:
-    """The band-limited cycle at `factor` times its rate."""
-    lines = np.fft.rfft(cycle)
-    if len(cycle) % 2 == 0:
-        lines[-1] /= 2
-    return np.fft.irfft(lines, len(cycle) * factor) * factor

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import threading
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from battgrade.bench.drivers.wiring import Input, device_of
+from battgrade.bench.drivers.wiring import Input, chassis_of, device_of
 from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import Floats
 
@@ -21,7 +20,7 @@ _SPARE_S = 2.0  # beyond the samples' own time, before a read gives up
 SNAPSHOT_S = 0.1  # five cycles of 50 Hz and six of 60 Hz
 _TAPS = 8
 
-_snapshot_locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+_snapshot_locks: dict[str, threading.Lock] = {}
 
 
 def require_daqmx() -> None:
@@ -47,6 +46,11 @@ def daq_faults(what: str) -> Iterator[None]:
     except (Error, OSError) as error:
         code = f" (NI-DAQmx error {error.error_code})" if hasattr(error, "error_code") else ""
         raise BenchFault(f"{what}: {_first_line(error)}{code}") from error
+
+
+def code_of(fault: BenchFault) -> int | None:
+    """The NI-DAQmx error behind a fault."""
+    return getattr(fault.__cause__, "error_code", None)
 
 
 def discard(task: Any) -> None:
@@ -147,12 +151,17 @@ def beyond_range(values: Floats, ends: Floats) -> Floats:
     return np.where(ends[:, None] == 0, values, np.copysign(np.inf, ends)[:, None])
 
 
+def between_snapshots(chassis: str) -> threading.Lock:
+    """Whoever holds this has no snapshot running on the chassis."""
+    return _snapshot_locks.setdefault(chassis.lower(), threading.Lock())
+
+
 def snapshot(inputs: Sequence[Input], rate_hz: float) -> Floats:
     """Each input's mean over whole mains cycles. Channels that share a device queue for it briefly."""
     values = np.empty(len(inputs))
     for device in dict.fromkeys(device_of(each.line) for each in inputs):
         rows = [row for row, each in enumerate(inputs) if device_of(each.line) == device]
-        with _snapshot_locks[device]:
+        with between_snapshots(chassis_of(device)):
             scan = Scan([inputs[row] for row in rows], rate_hz, 1.0)
             try:
                 scan.start()

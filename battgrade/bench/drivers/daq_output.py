@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from battgrade.bench.drivers.daq_input import daq_faults, discard
+from battgrade.bench.drivers.daq_input import between_snapshots, code_of, daq_faults, discard
 from battgrade.bench.drivers.wiring import Output, Wiring
 from battgrade.errors import BenchFault
 from battgrade.records import Floats
 
 _WRITE_TIMEOUT_S = 0.5
 UPLOAD_TIMEOUT_S = 10.0
+_CHASSIS_EXPIRED = -201478  # a CompactDAQ then does nothing until it is reset
 
 
 def attempt_all(actions: Sequence[Callable[[], object]]) -> None:
@@ -36,7 +38,7 @@ class Outputs:
     def __init__(self, wirings: Sequence[Wiring], watchdog_s: float) -> None:
         self.turn = threading.Lock()
         self.relays = [wiring.relay for wiring in wirings if wiring.relay]
-        self._chassis, self._watchdog_s = wirings[0].chassis, watchdog_s
+        self._chassis, self.watchdog_s = wirings[0].chassis, watchdog_s
         self._outputs = list({each.line.lower(): each for one in wirings for each in one.outputs}.values())
         self._enables = list({one.enable.lower(): one.enable for one in wirings if one.enable}.values())
         self._has_watchdog = any(wiring.watchdog != "none" for wiring in wirings)
@@ -59,6 +61,7 @@ class Outputs:
         from nidaqmx.constants import AcquisitionType
 
         with daq_faults(f"driving {output.line}"):
+            self._arm(wiring)  # first, since the write below reserves the output
             task = self._task = _new_task(output)
             task.timing.cfg_samp_clk_timing(
                 rate_hz, sample_mode=AcquisitionType.FINITE, samps_per_chan=len(cycle_a) * repeats
@@ -67,7 +70,7 @@ class Outputs:
             task.out_stream.output_buf_size = len(cycle_a)
             task.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{self._chassis}/ai/StartTrigger")
             _write(task, output.volts(cycle_a), UPLOAD_TIMEOUT_S, start=False)
-            self._arm(wiring)
+            self.feed()
             task.start()
         if wiring.enable:
             set_line(wiring.enable, high=True)
@@ -82,11 +85,22 @@ class Outputs:
         """Write zero current to every output, on fresh tasks. Closing a task leaves its last value on."""
         task, self._task = self._task, None
         discard(task)
-        lines = [partial(set_line, line, high=False) for line in self._enables]
-        attempt_all([self._unlock, *(partial(_write_zero, output) for output in self._outputs), *lines])
+        self._resetting_if_expired(self._write_zeros)
         # Reached only once all is at zero. Otherwise the watchdog is left to run out.
-        watchdog, self._watchdog = self._watchdog, None
-        discard(watchdog)
+        self._disarm()
+
+    def take_over(self) -> None:
+        """Zero a device in any state, such as one whose watchdog ran out under an earlier process."""
+        attempt_all([partial(self._resetting_if_expired, self._forget_expiry), self.zero])
+
+    def try_watchdog(self, wiring: Wiring) -> None:
+        """Start and end the watchdog, with the outputs at zero."""
+        self.zero()
+        try:
+            with daq_faults(f"the watchdog of {self._chassis}"):
+                self._arm(wiring)
+        finally:
+            self._disarm()
 
     def reset(self) -> None:
         """Abort every process's tasks on the device. Its outputs go to their power-on state."""
@@ -94,37 +108,66 @@ class Outputs:
 
         with daq_faults(f"resetting {self._chassis}"):
             Device(self._chassis).reset_device()
+        self._disarm()
 
-    def forget_expiry(self) -> None:
-        """Unlock a device whose watchdog ran out under an earlier process."""
+    def _write_zeros(self) -> None:
+        lines = [partial(set_line, line, high=False) for line in self._enables]
+        with suppress(BenchFault):  # a device that stays locked refuses the writes, and they say why
+            self._unlock()
+        attempt_all([*(partial(_write_zero, output) for output in self._outputs), *lines])
+
+    def _resetting_if_expired(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except BenchFault as fault:
+            if code_of(fault) != _CHASSIS_EXPIRED:
+                raise
+            self.reset()
+            action()
+
+    def _forget_expiry(self) -> None:
         from nidaqmx.system.watchdog import WatchdogTask
 
         if self._has_watchdog and self._watchdog is None:
-            with daq_faults(f"the watchdog of {self._chassis} (set watchdog=none if it has none)"):
-                self._watchdog = WatchdogTask(self._chassis, timeout=self._watchdog_s)
-                self._watchdog.clear_expiration()
+            with (
+                daq_faults(f"the watchdog of {self._chassis} (set watchdog=none if it has none)"),
+                WatchdogTask(self._chassis, timeout=self.watchdog_s) as watchdog,
+            ):
+                watchdog.clear_expiration()
 
     def _unlock(self) -> None:
+        """`expired` can be read only while the task runs, so `_watchdog` is never one that has not started."""
         if self._watchdog is not None:
             with daq_faults(f"the watchdog of {self._chassis}"):
                 if self._watchdog.expired:
                     self._watchdog.clear_expiration()
+
+    def _disarm(self) -> None:
+        watchdog, self._watchdog = self._watchdog, None
+        discard(watchdog)
 
     def _arm(self, wiring: Wiring) -> None:
         """The watchdog runs only while current flows, so a channel that waits or rests cannot starve it."""
         from nidaqmx.constants import Level, WatchdogAOExpirState
         from nidaqmx.system.watchdog import AOExpirationState, DOExpirationState, WatchdogTask
 
-        if wiring.watchdog == "none":
+        if wiring.watchdog == "none" or self._watchdog is not None:
             return
-        self._watchdog = WatchdogTask(self._chassis, timeout=self._watchdog_s)
-        if wiring.watchdog == "enable":
-            self._watchdog.cfg_watchdog_do_expir_states([DOExpirationState(wiring.enable, Level.LOW)])
-        else:
-            volts = WatchdogAOExpirState.VOLTAGE
-            states = [AOExpirationState(each.line, each.offset_v, volts) for each in self._outputs]
-            self._watchdog.cfg_watchdog_ao_expir_states(states)
-        self._watchdog.start()
+        watchdog = WatchdogTask(self._chassis, timeout=self.watchdog_s)
+        try:
+            if wiring.watchdog == "enable":
+                watchdog.cfg_watchdog_do_expir_states([DOExpirationState(wiring.enable, Level.LOW)])
+            else:
+                volts = WatchdogAOExpirState.VOLTAGE
+                states = [AOExpirationState(each.line, each.offset_v, volts) for each in self._outputs]
+                watchdog.cfg_watchdog_ao_expir_states(states)
+            # A CompactDAQ starts its watchdog only while no other task on the chassis is reserved.
+            with between_snapshots(self._chassis):
+                watchdog.start()
+        except BaseException:
+            discard(watchdog)
+            raise
+        self._watchdog = watchdog
 
 
 def set_line(line: str, *, high: bool) -> None:

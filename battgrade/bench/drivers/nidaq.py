@@ -36,17 +36,18 @@ class NidaqSettings(HardwareSettings):
 
     def require_backend(self) -> None:
         require_daqmx()
+        self.require_devices()
 
     def resources(self, channel_name: str) -> list[str]:
         """What a run must lock to use this channel. Channels of one run may name the same things."""
         return daq_resources(self.channels[channel_name])
 
     def make_channels(self, module: ModuleType | None, clock: Clock | None = None) -> list[Channel]:
-        """Touches no hardware. Refuses a module that the inputs cannot read."""
+        """Changes nothing on any device. Refuses a module that the inputs cannot read."""
         if not self.channels:
             raise ConfigError("instrument.channels is empty. Describe the bench as in docs/wiring.md.")
         if module is not None:
             for name, wiring in self.channels.items():
                 wiring.require_fit(f"instrument.channels.{name}", module)
-        made = self._daq_channels(self.channels, clock or Clock())
+        made = self.daq_channels(clock or Clock())
         return [made[name] for name in self.channels]

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from battgrade.bench.channel import Clock
 from battgrade.bench.correction import factors_for
 from battgrade.bench.drivers.daq_channel import DaqChannel
+from battgrade.bench.drivers.daq_device import Fit
 from battgrade.bench.drivers.daq_output import Outputs
 from battgrade.bench.drivers.wiring import Wiring, chassis_of
 from battgrade.settings import Settings
@@ -38,6 +39,12 @@ class HardwareSettings(Settings):
     def wirings(self) -> dict[str, Wiring]:
         """The DAQ lines of each channel that has any."""
         return {}
+
+    def require_devices(self) -> None:
+        """Raise Unfit if a DAQ says that it cannot do what a wiring asks. No output changes."""
+        for name, wiring in self.wirings.items():
+            if wiring.outputs:
+                Fit(wiring, self.watchdog_s).require(name)
 
     def daq_channels(self, clock: Clock) -> dict[str, DaqChannel]:
         return self._daq_channels(self.wirings, clock)

@@ -119,7 +119,7 @@ class Wiring(Settings):
     dc_rate_hz: float = Field(default=1200, gt=0)
     """The rate per input during DC steps and rests. The samples are averaged."""
     current_error_a: float | None = Field(default=None, gt=0)
-    """The most that a sound current reading is off by. By default 0.1 % of the shunt input's range."""
+    """The most that a sound current reading is off by. By default 0.1 % of the shunt input's real range."""
     gain_error_pct: float = Field(default=0.5, gt=0)
     """The 90 % bound on the current reading's gain, from the shunt's and the DAQ's data sheets."""
 
@@ -170,8 +170,12 @@ class Wiring(Settings):
         return list({output.line.lower(): output.line for output in self.outputs}.values())
 
     @property
+    def inputs(self) -> list[Input]:
+        return [each for each in (self.current, self.dc_current, self.voltage, *self.monitors) if each]
+
+    @property
     def lines(self) -> list[str]:
-        inputs = [each.line for each in (self.current, self.dc_current, self.voltage, *self.monitors) if each]
+        inputs = [each.line for each in self.inputs]
         return [*self._output_lines, *inputs, *(line for line in (self.relay, self.enable) if line)]
 
     @property
