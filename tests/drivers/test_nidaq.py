@@ -110,7 +110,7 @@ def test_a_current_out_of_range_is_refused(current_a):
 @pytest.mark.parametrize("playing", [False, True])
 @pytest.mark.parametrize(
     ("kind", "word"),
-    [("timeout", "-200284"), ("overflow", "-200279"), ("lost", "-201003")],
+    [("timeout", "-200284"), ("overflow", "-200279"), ("lost", "-201003"), ("garbage", "garbled")],
 )
 def test_a_fault_zeroes_the_source_and_the_channel_opens_again(kind, word, playing):
     with bench() as fake:

@@ -169,7 +169,7 @@ class Fit:
                     "current resolution",
                     False,
                     f"{self._shunt.line} has no range as narrow as ±{self._shunt.range_v:g} V, so the current may "
-                    f"be off by {real_a:.3g} A. Amplify the shunt's signal, or give a current_error_a that you measured",
+                    f"be off by {real_a:.3g} A. Amplify the shunt's signal, or give a measured current_error_a",
                     refuses=self._chassis.family.one_range,
                 )
 
