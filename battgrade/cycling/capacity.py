@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from battgrade.cycling.fullness import Fullness, fullness_before
+from battgrade.cycling.fullness import TAPERED_C, Fullness, fullness_before
 from battgrade.cycling.limits import Limits
 from battgrade.cycling.steps import Step, find_steps, row_charges_ah
 from battgrade.records import Floats, ModuleType, Trace
@@ -17,6 +17,8 @@ _MODEST_C = 1.5
 _PAUSE_S = 5.0  # A cycler may pause this long to change its range.
 _AT_CUT_OFF_V = 0.012  # Per cell.
 _NEGLIGIBLE = 0.002  # Of the rating: what may be left above the cut-off.
+# Iron phosphate that a hold has drawn down to this many volts a cell has at most this share of its rating left.
+_LFP_EMPTY_V, _LFP_LEFT = 2.82, 0.01
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,9 @@ def _measure(steps: Sequence[Step], first: int, last: int, limits: Limits, fulln
     following = steps[last + 1] if last + 1 < len(steps) else None
     unseen_ah = _unseen_ah(trace, rows, following)
     why_not_empty = _why_not_empty(rows, drawn, main_a, unseen_ah, following, limits)
+    left_ah = _left_after_hold_ah(rows, main_a, limits) if why_not_empty else None
+    if left_ah is not None:
+        why_not_empty = None
     causes = [fullness.why_not and f"it did not start from full: {fullness.why_not}", why_not_empty]
     rested = first > 0 and steps[first - 1].kind == "rest" and not steps[first].after_gap
     weakest, imbalance = _spread(limits, rows.stop - 1)
@@ -113,7 +118,9 @@ def _measure(steps: Sequence[Step], first: int, last: int, limits: Limits, fulln
         imbalance_v=imbalance,
         rest_imbalance_v=_spread(limits, rows.start - 1)[1] if rested else None,
         # Starting late loses charge and stopping late adds it, so the two do not add up.
-        uncertainty_ah=max(float(drawn[0]), unseen_ah) + _switching_ah(trace, rows, main_a),
+        uncertainty_ah=max(float(drawn[0]), unseen_ah)
+        + _switching_ah(trace, rows, main_a)
+        + (left_ah or 0.0),
         short_of_full_ah=None if fullness.why_not else fullness.short_ah,
     )
 
@@ -168,6 +175,16 @@ def _why_not_empty(
         return f"it stopped {where}"
     back = trace.time_s[rows.stop] < trace.time_s[rows.stop - 1]
     return f"time runs backwards {where}" if back else f"the log has a gap {where}"
+
+
+def _left_after_hold_ah(rows: slice, main_a: float, limits: Limits) -> float | None:
+    """For iron phosphate that was held a little above its cut-off until the current died away."""
+    module, end_a = limits.module, -limits.trace.current_a[rows.stop - 1]
+    if not limits.is_lfp or end_a > min(TAPERED_C * module.rated_ah, -main_a / 2):
+        return None
+    margin_v = float(limits.above_cut_off(slice(rows.stop - 1, rows.stop))[0])
+    most_v = _LFP_EMPTY_V - module.v_min / limits.series
+    return _LFP_LEFT * module.rated_ah * margin_v / most_v if 0 < margin_v <= most_v else None
 
 
 def _spread(limits: Limits, row: int) -> tuple[int | None, float | None]:

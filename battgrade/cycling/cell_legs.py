@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +16,15 @@ from battgrade.records import Floats
 Rows = NDArray[np.intp]
 
 _SAMPLES = 100
-_FEWEST_ROWS = 12  # Fewer do not show a curve.
+_FEWEST_ROWS = 8  # Fewer do not show a curve.
 _CURVE_V = (
     0.7  # Samples are spread evenly along the curve, with this many volts as long as the whole discharge.
 )
 _STEADY = 0.7  # Of the main current. A hold at a voltage limit has another polarisation, and is left out.
 _CHARGE_SHARE = 0.5  # How far back from full the charge is used, as a share of the discharge.
-_SHORTEST_CHARGE_S = 300.0  # A shorter charge shows its polarisation, and hardly the curve.
+_SHORTEST_CHARGE_S = 45.0  # A shorter charge shows its polarisation, and hardly the curve.
 _REST_SAMPLES = 8  # The rested voltages are free of resistance, and count as this many samples.
+_NOISE_V, _UNLIKE = 0.0015, 0.1  # A sample is good to this voltage, and to this share of the cells' spread.
 _LEAST_READ = 0.9  # A tap must have a reading in this share of the rows.
 
 
@@ -36,6 +38,12 @@ class Leg:
     """As a share of the discharge's main current. Negative on discharge."""
     cell_v: Floats
 
+    @cached_property
+    def trust(self) -> Floats:
+        """Each sample's weight, up to 1. Where real cells spread, part of that is the shape of their own curves."""
+        apart = self.cell_v - self.cell_v.mean(axis=1, keepdims=True)
+        return 1 / np.hypot(1, _UNLIKE * (apart - np.median(apart, axis=0)).std(axis=1) / _NOISE_V)
+
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
@@ -47,6 +55,8 @@ class Cycle:
     """The discharge, and then the charge if the log has it."""
     steady_ah: float
     """The discharge without its slower tail, which the legs' shares refer to."""
+    top_current: float
+    """The current at which the charge ended, as a share of the discharge's."""
     top_v: Floats
     bottom_v: Floats
 
@@ -76,7 +86,7 @@ def cycle_of(log: Log, discharge: Discharge) -> Cycle | None:
         legs.append(_thinned(table[last], charge.start_s))
     top = charge.rows.stop - 1 if charge else rest.rows.stop - 1 if rest else rows[0]
     made = [Leg(leg[:, 0], leg[:, 1], leg[:, 2], leg[:, 3:]) for leg in legs]
-    return Cycle(numbers, inferred, made, steady_ah, volts[top], volts[rows[-1]])
+    return Cycle(numbers, inferred, made, steady_ah, max(table[top, 2], 0.0), volts[top], volts[rows[-1]])
 
 
 def _voltages(log: Log, rows: Rows) -> tuple[list[int], int | None, Floats]:

@@ -47,7 +47,7 @@ def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) 
     if cycle is None:
         return None
     loose = np.where(np.equal(cycle.numbers, cycle.inferred or 0), _INFERRED_TAP, 1.0)
-    windows = fit_windows(cycle.legs, loose)
+    windows = fit_windows(cycle.legs, loose, cycle.top_current)
     room_ah, left_ah = cycle.steady_ah * windows.room, cycle.steady_ah * windows.left
     recoverable_ah = float((room_ah + left_ah).min())
     low_ah, high_ah = cycle.steady_ah * _interval(windows, confidence_pct)

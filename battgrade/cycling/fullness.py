@@ -15,10 +15,18 @@ _AT_TOP_V = 0.055
 _AT_TOP_UNSEEN_CELLS_V = 0.08  # A hold on the highest cell leaves the string's mean lower.
 _RESTED_V = 0.08
 _LFP_FULL_V = 3.36  # The upper plateau of iron phosphate ends near 3.34 V.
+_CELL_AT_TOP_V = 0.015
+_STANDS_OUT_V = 0.02  # A cell this far above the mean ends a charge before the string's own limit can.
 
-_TAPERED_C = 0.105
+# Volts per cell. Iron phosphate takes under 1 % more once a small current has raised it to 3.5 V.
+_LFP_TAPERED_V, _LFP_HELD_V = 3.5, 3.54
+_LFP_UPPER_PLATEAU_V = 3.325
+_LFP_KNEE_V, _LFP_KNEE_C = 3.45, 0.6  # On the plateau, this current does not reach this voltage.
+
+TAPERED_C = 0.105
 # Fractions of the rating.
 _MOST_SHORTFALL = 0.05
+_MOST_SHORTFALL_BY_CELL = 0.15  # Beyond this, a bad joint or a very fast charge tripped the limit.
 _MOST_DRAWN = 0.01
 _SUSTAINED = 0.02
 
@@ -58,35 +66,71 @@ def fullness_before(steps: Sequence[Step], limits: Limits) -> list[Fullness]:
 def _after_charge(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
     step, trace, rated_ah = steps[index], limits.trace, limits.module.rated_ah
     end = slice(max(step.rows.stop - 3, step.rows.start), step.rows.stop)
-    below_top, end_a = float(limits.below_top(end).min()), float(trace.current_a[end.stop - 1])
-    tapered = end_a <= _TAPERED_C * rated_ah
-    unseen_cells = limits.series > 1 and not limits.cell_numbers
-    if below_top > (_AT_TOP_UNSEEN_CELLS_V if tapered and unseen_cells else _AT_TOP_V):
+    end_a = float(trace.current_a[end.stop - 1])
+    tapered = end_a <= TAPERED_C * rated_ah
+    if limits.below_top(end).min() > _allowed_below_top_v(limits, tapered):
         end_v = trace.voltage_v[end.stop - 1]
         return Fullness(f"the charge before it stopped at {end_v:.3f} V, short of {limits.module.v_max:g} V")
     if tapered:
         return Fullness()
+    by_cell = _ended_by_cell(end, limits)
+    short_ah = _shortfall_ah(steps, index, limits, by_cell)
+    most_ah = (_MOST_SHORTFALL_BY_CELL if by_cell else _MOST_SHORTFALL) * rated_ah
+    if by_cell and _in_knee(steps, index, limits):
+        return Fullness(None, min(short_ah, most_ah))
     if step.charge_ah < _SUSTAINED * rated_ah:
         return Fullness("only a pulse of charge comes before it")
-    short_ah = _shortfall_ah(steps, index, limits)
-    if short_ah <= _MOST_SHORTFALL * rated_ah:
+    if short_ah <= most_ah:
         return Fullness(None, short_ah)
     return Fullness(f"the charge before it ended at {end_a:.3g} A, without a full constant-voltage hold")
 
 
-def _shortfall_ah(steps: Sequence[Step], index: int, limits: Limits) -> float:
+def _allowed_below_top_v(limits: Limits, tapered: bool) -> float:
+    unseen_cells = len(limits.cell_numbers) < limits.series > 1
+    allowed_v = _AT_TOP_UNSEEN_CELLS_V if tapered and unseen_cells else _AT_TOP_V
+    if not limits.is_lfp:
+        return allowed_v
+    return max(allowed_v, limits.top_v - (_LFP_TAPERED_V if tapered else _LFP_HELD_V))
+
+
+def _ended_by_cell(end: slice, limits: Limits) -> bool:
+    """Whether one cell was at its limit while the string was not. The string can then take no more."""
+    below_top = limits.below_top(end)
+    string_below_top = limits.top_v - limits.trace.voltage_v[end.stop - 1] / limits.series
+    missed_v = max(float(below_top[-2:][0] - below_top[-1]), 0.0)  # A logger may miss the last instant.
+    near_v = _AT_TOP_V if limits.is_lfp else _CELL_AT_TOP_V  # Monitors stop iron phosphate at 3.6 or 3.65 V.
+    return bool(below_top[-1] <= near_v + missed_v and string_below_top - below_top[-1] >= _STANDS_OUT_V)
+
+
+def _in_knee(steps: Sequence[Step], index: int, limits: Limits) -> bool:
+    """Whether a charge of iron phosphate met the steep end of the curve, and not just a resistance."""
+    step, trace = steps[index], limits.trace
+    if not limits.is_lfp or limits.top_v - _rested_below_top(steps, index, limits) < _LFP_UPPER_PLATEAU_V:
+        return False
+    gentle = trace.current_a[step.rows].max() <= _LFP_KNEE_C * limits.module.rated_ah
+    if gentle and trace.voltage_v[step.rows.stop - 1] / limits.series >= _LFP_KNEE_V:
+        return True
+    # Polarisation builds up ever more slowly, and the knee ever faster.
+    time = trace.time_s[step.rows]
+    early, late = -np.diff(np.interp(np.linspace(time[0], time[-1], 3), time, limits.below_top(step.rows)))
+    brief = step.charge_ah < _SUSTAINED * limits.module.rated_ah
+    return bool(brief and len(time) > 2 and late > max(early, _AT_TOP_V))
+
+
+def _shortfall_ah(steps: Sequence[Step], index: int, limits: Limits, by_cell: bool) -> float:
     """What a full hold would have added, from the slope of the last of the charge."""
     step, trace = steps[index], limits.trace
     current = trace.current_a[step.rows]
     charge = np.cumsum(row_charges_ah(trace.time_s[step.rows], current, step.start_s))
     back = max(int(np.searchsorted(charge, charge[-1] - 0.01 * limits.module.rated_ah)) - 1, 0)
     moved_ah, below_top = charge[-1] - charge[back], limits.below_top(step.rows)
-    if current[-1] < 0.95 * current[back]:  # In a hold, current falls in proportion to the charge to come.
-        return float(moved_ah * current[-1] / (current[back] - current[-1]))
     rise_v = below_top[back] - below_top[-1]
-    if rise_v <= 0:
-        return np.inf
-    return float(max(_rested_below_top(steps, index, limits), 0.0) * moved_ah / rise_v)
+    by_slope = max(_rested_below_top(steps, index, limits), 0.0) * moved_ah / rise_v if rise_v > 0 else np.inf
+    if current[-1] >= 0.95 * current[back]:
+        return float(by_slope)
+    # In a hold, current falls in proportion to the charge to come. One cell may still rise to its own limit.
+    by_current = moved_ah * current[-1] / (current[back] - current[-1])
+    return float(min(by_current, by_slope) if by_cell else by_current)
 
 
 def _rested_below_top(steps: Sequence[Step], index: int, limits: Limits) -> float:
@@ -113,7 +157,7 @@ def _by_voltage(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
     if rest is not None:
         # The last rows of a rest may already show the load's voltage.
         rows = slice(max(rest.rows.stop - 3, rest.rows.start), rest.rows.stop)
-        allowed = limits.module.v_max / limits.series - _LFP_FULL_V if limits.is_lfp else _RESTED_V
+        allowed = limits.top_v - _LFP_FULL_V if limits.is_lfp else _RESTED_V
         if limits.below_top(rows).min() <= allowed:
             return Fullness()
     unrested = rest is None or rest.duration_s < 1.0
@@ -126,7 +170,7 @@ def _by_voltage(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
 def _near_top_under_load(step: Step, limits: Limits) -> bool:
     trace, below_top = limits.trace, limits.below_top(step.rows)
     if limits.is_lfp:
-        return bool(limits.module.v_max / limits.series - below_top[0] >= _LFP_FULL_V - 0.03)
+        return bool(limits.top_v - below_top[0] >= _LFP_FULL_V - 0.03)
     c_rate = _c_rate(step, limits)
     if below_top[0] <= min(0.06 + 0.06 * c_rate, 0.22):  # A healthy cell drops 60 mV per C.
         return True

@@ -10,7 +10,9 @@ import numpy as np
 from battgrade.records import Floats, ModuleType, Trace
 
 _LIVE_V = 0.5  # A cell column that never reads this much has no lead on it.
+_STUCK_V, _MOVED_V = 0.005, 0.1  # Nor has one that stands still while the mean cell moves.
 _HIGHEST_CELL_V = 4.5
+_OPEN_TAP_V = 4.9  # No lithium cell gets here, and a monitor with an open lead reads its full scale of 5 V.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +31,32 @@ class Limits:
             return cls(trace, module, series_count(module), [])
         probe = slice(None, None, max(len(trace) // 16, 1))
         highest = np.fmax.reduce(trace.cell_v[probe], axis=0)
-        live = np.flatnonzero(highest > _LIVE_V)
+        swing = highest - np.fmin.reduce(trace.cell_v[probe], axis=0)
+        string_swing = np.ptp(trace.voltage_v[probe]) / max(series_count(module), len(highest))
+        stuck = (swing < _STUCK_V) & (string_swing > _MOVED_V)
+        live = np.flatnonzero((highest > _LIVE_V) & ~stuck)
         series = series_count(module)
         if module.series == 1 and len(live):
             series = max(round(float(trace.voltage_v[probe].max() / highest[live].mean())), len(live))
         return cls(trace, module, series, (live + 1).tolist())
 
     def cells(self, rows: slice) -> Floats | None:
-        """The live cells' voltages, one column each."""
+        """The live cells' voltages, one column each. NaN where a tap dropped out."""
         if self.trace.cell_v is None or not self.cell_numbers:
             return None
-        return self.trace.cell_v[rows][:, np.subtract(self.cell_numbers, 1)]
+        cells = self.trace.cell_v[rows][:, np.subtract(self.cell_numbers, 1)]
+        odd = (cells < _LIVE_V) | (cells > _OPEN_TAP_V)
+        if (
+            odd.any() and len(self.cell_numbers) == self.series
+        ):  # A cell that did collapse shows in the string.
+            odd &= ~(np.abs(cells.sum(axis=1) - self.trace.voltage_v[rows]) < _LIVE_V)[:, None] | (cells == 0)
+        return np.where(odd, np.nan, cells)
 
     def below_top(self, rows: slice) -> Floats:
         margin = (self.module.v_max - self.trace.voltage_v[rows]) / self.series
         if (cells := self.cells(rows)) is None:
             return margin
-        return np.fmin(margin, self.module.v_max / self.series - np.fmax.reduce(cells, axis=1))
+        return np.fmin(margin, self.top_v - np.fmax.reduce(cells, axis=1))
 
     def above_cut_off(self, rows: slice) -> Floats:
         margin = (self.trace.voltage_v[rows] - self.module.v_min) / self.series
@@ -54,9 +65,14 @@ class Limits:
         return np.fmin(margin, np.fmin.reduce(cells, axis=1) - self.module.v_min / self.series)
 
     @property
+    def top_v(self) -> float:
+        """One cell's charge limit."""
+        return self.module.v_max / self.series
+
+    @property
     def is_lfp(self) -> bool:
         """Whether the limits are iron phosphate's, which rests far below its charge limit when full."""
-        return 3.45 <= self.module.v_max / self.series <= 3.85
+        return 3.45 <= self.top_v <= 3.85
 
 
 def series_count(module: ModuleType) -> int:
