@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import polars as pl
+from pydantic import Field
 
 from battgrade import presets
 from battgrade.cycling.analysis import analyse
@@ -14,9 +17,10 @@ from battgrade.cycling.pulse_fit import PulseSettings
 from battgrade.cycling.rests import RestSettings
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.engine import FitSettings, fit_spectra
-from battgrade.errors import InputError
+from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.calibration import Calibration
 from battgrade.grading import chunk, rapid, recorded
+from battgrade.grading.pack_screen import column_notes
 from battgrade.grading.packs import PackSettings, match
 from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.grading.table import GradeTable
@@ -29,6 +33,7 @@ from battgrade.readers.spectra import read_spectra
 from battgrade.records import ModuleType, Spectrum
 from battgrade.report.batch import write_report
 from battgrade.report.results import write_results
+from battgrade.settings import Settings
 from battgrade.store.lot import LotRecord, has_lot
 from battgrade.store.run import read_run, start_run, update_run
 
@@ -42,16 +47,24 @@ _SPECTRUM_COLUMNS = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
 _CHUNK = 100
 
 
+class _RestLevel(Settings):
+    confidence_pct: float = Field(gt=0, lt=100)
+
+
+class _EstimateLevel(Settings):
+    confidence_pct: float = Field(ge=50, lt=100)
+
+
 def read(path: Where, *, instrument: Keys = None) -> Tables:
     """One instrument file as `trace` and `spectra`, whichever it holds, and `notes` on what was assumed."""
-    found = measurement.read(Path(path), _reading(instrument))
+    found = measurement.read(_path("path", path), _reading(instrument))
     tables = {"notes": pl.DataFrame({"note": list(found.notes)}, {"note": pl.String})}
     if found.trace is not None:
         tables["trace"] = found.trace.to_frame()
     if found.spectra:
         sweeps = [
             spectrum.to_frame().select(pl.lit(name, pl.String).alias("measurement_id"), pl.all())
-            for name, spectrum in read_spectra(Path(path), _reading(instrument)).spectra.items()
+            for name, spectrum in read_spectra(_path("path", path), _reading(instrument)).spectra.items()
         ]
         tables["spectra"] = pl.concat(sweeps, how="diagonal")
     return tables
@@ -61,15 +74,16 @@ def fit(
     spectra: Where | pl.DataFrame, *, circuit: Preset = "two_arc", fit: Keys = None, instrument: Keys = None
 ) -> Tables:
     """`fits` and `fitted`, for the spectra in a file, a folder or a table."""
+    model = CircuitSettings.parse(_circuit(circuit), "circuit.")
+    settings, reading = FitSettings.parse(_or_defaults(fit), "fit."), _reading(instrument)
     if isinstance(spectra, pl.DataFrame):
         found = _spectra_of(spectra)
     else:
-        files = read_spectra(Path(spectra), _reading(instrument))
+        files = read_spectra(_path("spectra", spectra), reading)
         if files.failed:
             raise InputError(next(iter(files.failed.values())))
         found = files.spectra
-    model = CircuitSettings.parse(_circuit(circuit), "circuit.")
-    result = fit_spectra(found, model, FitSettings.parse(fit or {}, "fit."))
+    result = fit_spectra(found, model, settings)
     return {"fits": result.fits, "fitted": result.fitted}
 
 
@@ -83,14 +97,15 @@ def analyze(
     confidence_pct: float = 90.0,
 ) -> Tables:
     """`discharges`, `pulses`, `rests`, `steps` and `dqdv`, for one battery's cycler files."""
-    kind, rests = (
-        ModuleType.parse(_keys("module", module), "module."),
-        RestSettings.parse(rest or {}, "rest."),
-    )
-    found = read_logs(Path(path), kind, _reading(instrument), rests, confidence_pct)
+    kind = ModuleType.parse(_keys("module", module), "module.")
+    rests = RestSettings.parse(_or_defaults(rest), "rest.")
+    pulses = PulseSettings.parse(_or_defaults(pulse), "pulse.")
+    confidence_pct = _RestLevel.parse({"confidence_pct": confidence_pct}).confidence_pct
+    _warn_of(kind)
+    found = read_logs(_path("path", path), kind, _reading(instrument), rests, confidence_pct)
     if found.failed:
         raise found.failed[0]
-    return analyse(found.logs, PulseSettings.parse(pulse or {}, "pulse.")).tables
+    return analyse(found.logs, pulses).tables
 
 
 def estimate(
@@ -103,7 +118,9 @@ def estimate(
 ) -> Tables:
     """`estimates`, for a reference set or a `grade` run."""
     table = GradeTable.parse(_keys("grading", grading), "grading.")
-    reference = read_reference(Path(path), _reading(instrument), labels=False)
+    confidence_pct = _EstimateLevel.parse({"confidence_pct": confidence_pct}).confidence_pct
+    calibration = _path("calibration", calibration)
+    reference = read_reference(_path("path", path), _reading(instrument), labels=False)
     return {"estimates": rapid.estimate(Calibration.load(calibration), reference, table, confidence_pct)}
 
 
@@ -126,11 +143,14 @@ def grade(
     grader, reading, source, run = (
         Grader.load(GradeSettings.parse(given)),
         _reading(instrument),
-        Path(path),
-        Path(out),
+        _path("path", path),
+        _path("out", out),
     )
+    _warn_of(grader.settings.module)
     if has_lot(source):
         raise InputError(f"{source} is a finished run. `battgrade grade input=…` grades it again.")
+    if run.resolve() == source.resolve():
+        raise ConfigError(f"out={run} would write over the input {source}. Choose another folder.")
     if run.is_dir() and any(run.iterdir()):
         raise InputError(f"{run} is not empty. Choose a new folder.")
     found = scan_lot(source, reading)
@@ -153,12 +173,35 @@ def grade(
 
 
 def bin(modules: pl.DataFrame, *, pack: Keys = None) -> Tables:
-    """`packs`, `layout` and `unused`, for a table with `module_id`, `capacity_ah` and `resistance_ohm`."""
-    matching = match(modules, PackSettings.parse(pack or {}, "pack."))
-    return {"packs": matching.packs, "layout": matching.layout, "unused": matching.unused}
+    """`packs`, `layout`, `unused` and `notes`, for a table with `module_id`, `capacity_ah` and `resistance_ohm`."""
+    settings = PackSettings.parse(_or_defaults(pack), "pack.")
+    if not isinstance(modules, pl.DataFrame):
+        raise InputError(f"modules must be a polars DataFrame, and is of type {type(modules).__name__}.")
+    matching = match(modules, settings, column_notes(modules))
+    notes = pl.DataFrame({"note": list(matching.notes)}, {"note": pl.String})
+    return {"packs": matching.packs, "layout": matching.layout, "unused": matching.unused, "notes": notes}
+
+
+def _warn_of(module: ModuleType) -> None:
+    for doubt in module.doubts():
+        warnings.warn(doubt, stacklevel=3)
+
+
+def _path(name: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike) or given == "":
+        raise ConfigError(f"{name}={given!r:.60} is not usable. Give a path.")
+    return Path(os.path.expanduser(given))  # noqa: PTH111 (must not raise)
+
+
+def _or_defaults(given: Keys) -> Any:
+    return {} if given is None else given
 
 
 def _keys(group: str, given: Preset) -> dict[str, Any]:
+    if not isinstance(given, Mapping | str | os.PathLike):
+        raise ConfigError(
+            f"{group}={given!r:.60} is not usable. Give a preset's name, a YAML file or a dict."
+        )
     return dict(given) if isinstance(given, Mapping) else presets.load(group, given)
 
 
@@ -174,7 +217,7 @@ def _circuit(given: Preset) -> dict[str, Any]:
 
 
 def _reading(instrument: Keys) -> ReadSettings:
-    return ReadSettings.parse(instrument or {}, "instrument.")
+    return ReadSettings.parse(_or_defaults(instrument), "instrument.")
 
 
 def _spectra_of(table: pl.DataFrame) -> dict[str, Spectrum]:

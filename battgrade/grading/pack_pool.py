@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -10,9 +10,12 @@ from typing import Any, Literal
 import polars as pl
 
 from battgrade.errors import InputError
+from battgrade.grading.pack_ids import hold_namesakes
+from battgrade.grading.pack_latest import History, last_result
 from battgrade.grading.pack_problem import PackSettings
 from battgrade.grading.pack_reasons import counted
-from battgrade.grading.pack_stock import GROUP_LIMITS, NUMBERS, TEXT, active_limits, check_ids
+from battgrade.grading.pack_screen import NUMBERS, TEXT, column_notes, take_stock
+from battgrade.grading.pack_stock import GROUP_LIMITS, active_limits
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.tables import read_table
 from battgrade.store.run import is_run, read_config, read_run
@@ -25,11 +28,12 @@ _TABLE_NAMES = ("modules.parquet", "modules.csv")
 
 @dataclass(frozen=True, eq=False)
 class _Source:
-    """A `modules` table, and the config of the run that wrote it, which is empty for a user's own."""
+    """A `modules` table's stock, and the config of the run that wrote it, which is empty for a user's own."""
 
     path: Path
-    table: pl.DataFrame
+    stock: pl.DataFrame
     config: dict[str, Any]
+    notes: list[str]
 
     @property
     def module_type(self) -> str | None:
@@ -47,6 +51,7 @@ class _Source:
 @dataclass(frozen=True, eq=False)
 class Stock:
     modules: pl.DataFrame
+    """As `take_stock` gives them."""
     files: list[Path]
     notes: list[str]
     simulated: bool
@@ -64,20 +69,16 @@ def read_stock(
     sources = [_read(file, settings, reading) for file in {file.resolve(): file for file in found}.values()]
     files, simulated = [source.path for source in sources], any(source.simulated for source in sources)
     notes = [f"{folder} is a run with no modules table, and was left out." for folder in _unfinished(inputs)]
-    if len(sources) == 1:
-        return Stock(sources[0].table, files, notes, simulated)
-    notes += _compare_types(sources)
-    tables = [
-        source.table.with_columns(
-            run=pl.lit(name), **{f"has_{c}": pl.lit(c in source.table.columns) for c in ("status", "grade")}
-        )
-        for source, name in zip(sources, _names(files), strict=True)
-    ]
-    seeds = {source.config.get("seed") for source in sources if source.simulated}
-    if same_id == "refuse" and len(seeds) == len(sources):
-        same_id = "distinct"  # The simulator makes other modules from each seed.
-    modules, note = _settle_ids(pl.concat(tables, how="diagonal"), same_id)
-    return Stock(modules, files, notes + note, simulated)
+    notes += [note for source in sources for note in source.notes]
+    modules = sources[0].stock
+    if len(sources) > 1:
+        notes += _compare_types(sources)
+        seeds = {source.config.get("seed") for source in sources if source.simulated}
+        if same_id == "refuse" and len(seeds) == len(sources):
+            same_id = "distinct"  # The simulator makes other modules from each seed.
+        modules, note = _settle_ids(dict(zip(_names(files), sources, strict=True)), same_id)
+        notes += note
+    return Stock(modules if same_id == "distinct" else hold_namesakes(modules), files, notes, simulated)
 
 
 def _table_of(folder: Path) -> Path | None:
@@ -115,21 +116,22 @@ def _read(path: Path, settings: PackSettings, reading: ReadSettings | None) -> _
     table = read_table(
         path, text=TEXT, numbers=NUMBERS, required=("module_id", "capacity_ah"), settings=reading
     )
-    table = table.select(name for name in (*TEXT, *NUMBERS) if name in table.columns)
-    table = table.filter(pl.any_horizontal(pl.all().is_not_null()))
+    table = table.filter(pl.any_horizontal(pl.col(set(table.columns) & {*TEXT, *NUMBERS}).is_not_null()))
     if table.is_empty():
         raise InputError(f"{path}: the table has no rows.")
     for key in active_limits(settings):
         if key in GROUP_LIMITS and GROUP_LIMITS[key] not in table.columns:
             raise InputError(
-                f"{path}: it has no {GROUP_LIMITS[key]} column. Add one, or set pack.{key}=null."
+                f"{path}: it has no {GROUP_LIMITS[key]} column. Add one, with its unit in the heading, "
+                f"or set pack.{key}=null."
             )
     try:
-        check_ids(table["module_id"])
+        stock = take_stock(table, settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     of_a_run = path.name in _TABLE_NAMES and is_run(path.parent)
-    return _Source(path, table, read_config(path.parent) if of_a_run else {})
+    notes = [f"{path.name}: {note}" for note in column_notes(table)]
+    return _Source(path, stock, read_config(path.parent) if of_a_run else {}, notes)
 
 
 def _compare_types(sources: Sequence[_Source]) -> list[str]:
@@ -159,7 +161,8 @@ def _names(files: Sequence[Path]) -> list[str]:
     return [file.as_posix() for file in files]
 
 
-def _settle_ids(modules: pl.DataFrame, same_id: SameId) -> tuple[pl.DataFrame, list[str]]:
+def _settle_ids(sources: Mapping[str, _Source], same_id: SameId) -> tuple[pl.DataFrame, list[str]]:
+    modules = pl.concat(source.stock.with_columns(run=pl.lit(name)) for name, source in sources.items())
     repeated = pl.col("module_id").is_duplicated()
     if (clashes := modules.filter(repeated)).is_empty():
         return modules, []
@@ -169,12 +172,22 @@ def _settle_ids(modules: pl.DataFrame, same_id: SameId) -> tuple[pl.DataFrame, l
     if same_id == "refuse":
         raise InputError(
             f"The stock has {what}. Give same_id=distinct if these are different modules, or same_id=last "
-            "if they were tested again and the last result counts."
+            "if they were tested again and the last measurement counts."
         )
     if same_id == "last":
-        latest = modules.unique("module_id", keep="last", maintain_order=True)
-        return latest, [f"The stock has {what}. The last result of each counts."]
+        latest = pl.concat([modules.filter(~repeated), _last_results(clashes, sources)])
+        return latest, [f"The stock has {what}. The last measurement of each counts."]
     named = pl.when(repeated).then(pl.format("{}/{}", "run", "module_id")).otherwise("module_id")
     return modules.with_columns(module_id=named), [
         f"The stock has {what}. They count as different modules, named run/id."
     ]
+
+
+def _last_results(clashes: pl.DataFrame, sources: Mapping[str, _Source]) -> pl.DataFrame:
+    places = {name: place for place, name in enumerate(sources)}
+    histories = {name: History(each.path.parent if each.config else None) for name, each in sources.items()}
+    rows = [
+        last_result([histories[row["run"]].result(row, places[row["run"]]) for row in results.to_dicts()])
+        for results in clashes.partition_by("module_id")
+    ]
+    return pl.DataFrame(rows, schema=clashes.schema)

@@ -34,6 +34,10 @@ class PackSettings(Settings):
     """Largest spread of resting voltage within a parallel group."""
     same_grade: bool = False
     """Build each pack from modules of one grade."""
+    usable_words: list[str] = []
+    """Your own grades, statuses and remarks that allow a module to be placed, as in [D,Regal]."""
+    hold_outliers: bool = True
+    """Hold a module whose capacity, resistance or voltage is far from all the others."""
 
     @property
     def size(self) -> int:

@@ -10,9 +10,20 @@ import polars as pl
 
 from battgrade.grading.pack_problem import Indices, PackSettings, Problem
 from battgrade.grading.pack_start import first_layout
-from battgrade.grading.pack_stock import QUANTITIES, active_limits, excluded, pools
+from battgrade.grading.pack_stock import (
+    QUANTITIES,
+    RESISTANCE_LIMIT,
+    active_limits,
+    excluded,
+    pools,
+    resistance_kind,
+)
 
 _TRIED_LIMITS_PCT = (0.1, 0.2, 0.5, 1, 2, 3, 5, 8, 10, 12, 15, 20, 25, 30, 40, 50, 75, 100)
+BEFORE_BUILDING = ("Resistance was not matched", "Placed with a remark", "The resistances are too", "Warning")
+"""How the notes start that whoever builds the packs must see first."""
+_MOST_REMARKS_SHOWN = 5
+_MOST_OHM_AH = 50.0  # Resistance times capacity. A worn pack of 100 cells in series stays below this.
 
 
 def counted(count: int, noun: str) -> str:
@@ -44,14 +55,29 @@ def what_binds(stock: pl.DataFrame, settings: PackSettings, built: int) -> list[
     if fit < settings.size:
         return [_shortage(stock, settings, fit)]
     if built == fit // settings.size:
-        return []
+        return _kinds_apart(stock, settings)
     keys = active_limits(settings)
     binding = {key: count for key in keys if (count := _packs(stock, _lifted(settings, key))) > built}
     notes = [_remedy(stock, settings, key, count, built) for key, count in binding.items()]
     if not binding:
         together = ", ".join(f"pack.{key}" for key in keys)
         notes = [f"The limits bind together ({together}): lifting any one alone gives no further pack."]
+    notes += _kinds_apart(stock, settings)
     return notes if built else [f"No {settings.shape} pack was found within the limits.", *notes]
+
+
+def _kinds_apart(stock: pl.DataFrame, settings: PackSettings) -> list[str]:
+    kinds = stock.filter(excluded(settings).is_null()).select(resistance_kind())["kind"].drop_nulls()
+    if RESISTANCE_LIMIT not in active_limits(settings) or kinds.n_unique() < 2:
+        return []
+    return [
+        f"The resistances come from different sources ({_tally(kinds)}), which are not comparable, so each pack "
+        "has modules of one source. Measure them all in one way, or say in resistance_source that they were."
+    ]
+
+
+def _tally(values: pl.Series) -> str:
+    return ", ".join(f"{count} × {name}" for name, count in sorted(Counter(values.to_list()).items()))
 
 
 def _shortage(stock: pl.DataFrame, settings: PackSettings, fit: int) -> str:
@@ -96,19 +122,43 @@ def _enough_pct(stock: pl.DataFrame, settings: PackSettings, key: str) -> float 
     return looser[index] if index < len(looser) else None
 
 
+def held_lines(held: pl.DataFrame) -> tuple[str, ...]:
+    """A line for each reason, with every module that it holds back."""
+    reasons = held.sort("module_id").group_by("reason", maintain_order=True).agg("module_id")
+    return tuple(f"Not placed: {', '.join(names)}. {reason}" for reason, names in reasons.iter_rows())
+
+
 def cautions(layout: pl.DataFrame, settings: PackSettings) -> list[str]:
     """What a reader of the layout should know about the figures behind it."""
     notes = []
+    if len(grades := layout["grade"].drop_nulls()):
+        notes.append(f"Grades placed: {_tally(grades)}.")
     if estimated := (layout["soh_source"].str.to_lowercase() == "estimated").sum():
         notes.append(f"Estimated capacities count at their lower bound: {estimated} of {len(layout)} placed.")
-    sources = layout["resistance_source"].drop_nulls().unique().sort().to_list()
-    if len(sources) > 1 and settings.parallel > 1:
-        kinds = layout.group_by("pack", "group").agg(pl.col("resistance_source").drop_nulls().n_unique())
-        mixed = int((kinds["resistance_source"] > 1).sum())
+    if len(unread := layout.drop_nulls("unread").sort("module_id")["module_id", "unread"]):
+        shown = "; ".join(f"{name}: '{text}'" for name, text in unread.head(_MOST_REMARKS_SHOWN).iter_rows())
         notes.append(
-            f"The resistances come from different sources ({', '.join(sources)}), which are not comparable, "
-            f"and are mixed in {counted(mixed, 'parallel group')}. Measure them all in one way."
+            f"Placed with a remark that was not understood: {counted(len(unread), 'module')} ({shown}). "
+            "Read these remarks before you build."
         )
-    if settings.parallel > 1 and (unknown := layout["resistance_ohm"].null_count()):
-        notes.append(f"Placed with no known resistance, so not matched by it: {counted(unknown, 'module')}.")
+    if layout.select((pl.col("resistance_ohm") * pl.col("capacity_ah")).median() > _MOST_OHM_AH).item():
+        notes.append("The resistances are too high for these capacities. Check the units of both columns.")
+    return notes + (_unmatched(layout, settings) if settings.parallel > 1 else [])
+
+
+def _unmatched(layout: pl.DataFrame, settings: PackSettings) -> list[str]:
+    notes = []
+    if unknown := layout["resistance_ohm"].null_count():
+        notes.append(
+            f"Resistance was not matched for {unknown} of the {len(layout)} placed modules, which have no known "
+            "resistance. Measure it with a pulse or a spectrum before you build, as it decides how they share current."
+        )
+    kinds = layout.group_by("pack", "group").agg(resistance_kind().drop_nulls().n_unique())
+    if mixed := int((kinds["kind"] > 1).sum()):
+        notes.append(
+            f"Resistance was not matched in {counted(mixed, 'parallel group')}, whose figures come from different "
+            "sources and are not comparable. Measure them all in one way."
+        )
+    if RESISTANCE_LIMIT in active_limits(settings) and (layout["resistance_source"] == "step").any():
+        notes.append("A resistance from a step in a cycler's log includes that cycler's contacts.")
     return notes

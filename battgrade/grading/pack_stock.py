@@ -1,98 +1,69 @@
-"""Which modules of a table may go into a pack, and at what capacity they count."""
+"""A whole stock: the figures that do not fit the rest, and the sets of modules that may share a pack."""
 
 from __future__ import annotations
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from battgrade.errors import InputError
+from battgrade.grading.doubt import far_from_others
 from battgrade.grading.pack_problem import Limit, PackSettings, Problem
-from battgrade.grading.table import REJECT
 
-TEXT = ("module_id", "run", "status", "grade", "soh_source", "resistance_source")
-NUMBERS = ("capacity_ah", "capacity_low_ah", "soh_pct", "soh_low_pct", "resistance_ohm", "ocv_v")
-
-GROUP_LIMITS = {"max_resistance_spread_pct": "resistance_ohm", "max_voltage_spread_pct": "ocv_v"}
+RESISTANCE_LIMIT = "max_resistance_spread_pct"
+GROUP_LIMITS = {RESISTANCE_LIMIT: "resistance_ohm", "max_voltage_spread_pct": "ocv_v"}
 CAPACITY_LIMIT = "max_capacity_spread_pct"
 QUANTITIES = {
-    "max_resistance_spread_pct": "resistance",
+    RESISTANCE_LIMIT: "resistance",
     "max_voltage_spread_pct": "resting voltage",
     CAPACITY_LIMIT: "capacity",
 }
 
-
-def take_stock(modules: pl.DataFrame) -> pl.DataFrame:
-    """The table in one fixed order, with `capacity_ah` as it counts, and `barred` where no limit matters.
-
-    `status` and `grade` are honoured where the table has them, or where its rows have `has_status` and
-    `has_grade`, as those of pooled tables do.
-    """
-    if missing := [name for name in ("module_id", "capacity_ah") if name not in modules.columns]:
-        raise InputError(f"The modules table has no {missing[0]} column.")
-    flags = [
-        pl.col(f"has_{name}") if f"has_{name}" in modules.columns else pl.lit(name in modules.columns)
-        for name in ("status", "grade")
-    ]
-    stock = modules.select(
-        *(_column(modules, name).cast(pl.String).replace("", None) for name in TEXT),
-        *(_column(modules, name).cast(pl.Float64, strict=False) for name in NUMBERS),
-        has_status=flags[0],
-        has_grade=flags[1],
-    )
-    check_ids(stock["module_id"])
-    stock = stock.with_columns(_positive(pl.col(*NUMBERS)).name.keep()).with_columns(
-        capacity_ah=_counted_ah()
-    )
-    return stock.with_columns(barred=_barred()).sort(
-        "capacity_ah", "module_id", descending=[True, False], nulls_last=True
-    )
+# Each figure's name and unit, and the gaps below and above the others at which a typed one is held. Wear halves
+# a capacity and triples a resistance, and a full module rests at less than 1.5 times an empty one's voltage.
+_FIGURES = {
+    "capacity_ah": ("capacity", "Ah", 2.0, 1.5),
+    "resistance_ohm": ("resistance", "Ω", 3.0, 3.0),
+    "ocv_v": ("voltage", "V", 1.5, 1.5),
+}
+_MEASURED_ALLOWANCE = 1.5  # The gaps are this much wider for a figure that `grade` has already judged.
+_OTHER_SCALE = 7.0  # Times the median: a slipped decimal point, on however many rows.
+_LEAST_TO_COMPARE = 4
 
 
-def _column(modules: pl.DataFrame, name: str) -> pl.Expr:
-    return pl.col(name) if name in modules.columns else pl.lit(None).alias(name)
+def side_by_side(stock: pl.DataFrame, settings: PackSettings) -> pl.DataFrame:
+    """The stock in one fixed order, with its outliers held."""
+    stock = stock.sort("capacity_ah", "module_id", descending=[True, False], nulls_last=True)
+    if not settings.hold_outliers or stock.is_empty():
+        return stock
+    found: dict[str, str] = {}
+    for column in _FIGURES:
+        for alike in stock.partition_by("resistance_source") if column == "resistance_ohm" else [stock]:
+            found = _outliers(alike, column) | found
+    sentence = pl.col("module_id").replace_strict(found, default=None, return_dtype=pl.String)
+    cause = pl.when(sentence.is_not_null()).then(pl.lit("far from the others"))
+    return stock.with_columns(barred=pl.coalesce("barred", cause), held=pl.coalesce("held", sentence))
 
 
-def check_ids(ids: pl.Series) -> None:
-    if ids.null_count():
-        raise InputError(f"module_id is empty on {ids.null_count()} of the rows. Fill it in on every row.")
-    if len(repeated := ids.filter(ids.is_duplicated())):
-        raise InputError(f"module_id {repeated[0]} is on more than one row. Keep one row per module.")
+def _outliers(stock: pl.DataFrame, column: str) -> dict[str, str]:
+    """Rejects would bridge a gap, so they are compared with only where too few others are left."""
+    known = stock.drop_nulls(column)
+    if len(fit := known.filter(pl.col("barred").is_null())) >= _LEAST_TO_COMPARE:
+        known = fit
+    if len(known) < _LEAST_TO_COMPARE - 1:
+        return {}
+    (quantity, unit, below, above), values = _FIGURES[column], known[column].to_numpy()
+    middle = float(np.quantile(values, 0.5, method="lower"))
 
+    def far(allowance: float) -> NDArray[np.bool_]:
+        low, high = (far_from_others(values, allowance * gap) for gap in (below, above))
+        return (low < 0) | (high > 0) | (np.maximum(values / middle, middle / values) >= _OTHER_SCALE)
 
-def _positive(value: pl.Expr) -> pl.Expr:
-    return pl.when(value.is_finite() & (value > 0)).then(value)
-
-
-def _word(name: str) -> pl.Expr:
-    return pl.col(name).str.strip_chars().str.to_lowercase()
-
-
-def _counted_ah() -> pl.Expr:
-    """A measured capacity as it is, and an estimated one at its lower bound."""
-    capacity, low = pl.col("capacity_ah"), pl.col("capacity_low_ah")
-    derived = capacity * pl.col("soh_low_pct") / pl.col("soh_pct")
-    return (
-        pl.when(_word("soh_source") == "estimated")
-        .then(pl.coalesce(low, derived))
-        .when(_word("soh_source").is_null())
-        .then(pl.coalesce(low, capacity))
-        .otherwise(capacity)
-    )
-
-
-def _barred() -> pl.Expr:
-    unknown = pl.col("capacity_ah").is_null()
-    return (
-        pl.when(_word("grade").str.starts_with(REJECT) | _word("status").str.starts_with(REJECT))
-        .then(pl.lit("rejected"))
-        .when(pl.col("has_status") & _word("status").ne_missing("graded"))
-        .then(pl.format("not graded: its status is {}", pl.col("status").fill_null("empty")))
-        .when(pl.col("has_grade") & pl.col("grade").is_null())
-        .then(pl.lit("not graded: its grade is empty"))
-        .when(unknown & (_word("soh_source") == "estimated"))
-        .then(pl.lit("its capacity is an estimate with no lower bound above zero"))
-        .when(unknown)
-        .then(pl.lit("it has no capacity above zero"))
-    )
+    held = np.where(known["of_a_run"].to_numpy(), far(_MEASURED_ALLOWANCE), far(1.0))
+    return {
+        name: f"Its {quantity} of {value:.4g} {unit} is far from the others, whose median is {middle:.4g} {unit}. "
+        "Correct the figure or measure it again. If it is right, give pack.hold_outliers=false."
+        for name, value in known.filter(held)["module_id", column].iter_rows()
+    }
 
 
 def active_limits(settings: PackSettings) -> list[str]:
@@ -103,20 +74,40 @@ def active_limits(settings: PackSettings) -> list[str]:
 
 def excluded(settings: PackSettings) -> pl.Expr:
     """Why a module of the stock takes no part in the matching, or null."""
-    needs = {key: (column, QUANTITIES[key]) for key, column in GROUP_LIMITS.items()}
-    needs["same_grade"] = ("grade", "grade")
+    needs = {key: (column, QUANTITIES[key], "null") for key, column in GROUP_LIMITS.items()}
+    needs["same_grade"] = ("grade", "grade", "false")
     lacks = [
-        pl.when(pl.col(column).is_null()).then(pl.lit(f"it has no {quantity}, which pack.{key} needs"))
-        for key, (column, quantity) in needs.items()
+        pl.when(pl.col(column).is_null() & ~_waived(key, settings)).then(
+            pl.lit(f"It has no {quantity}, which pack.{key} needs. Fill it in, or give pack.{key}={lifted}.")
+        )
+        for key, (column, quantity, lifted) in needs.items()
         if key in active_limits(settings)
     ]
-    return pl.coalesce(pl.col("barred"), *lacks)
+    return pl.coalesce(pl.col("held"), *lacks)
+
+
+def _waived(key: str, settings: PackSettings) -> pl.Expr:
+    """The default limit on resistance gives way where most of a lot has none. One that the user set does not."""
+    if key != RESISTANCE_LIMIT or key in settings.model_fields_set:
+        return pl.lit(False)
+    lacking = pl.col("resistance_ohm").is_null().filter(pl.col("barred").is_null())
+    return (lacking.mean().over("run") > 0.5).fill_null(False)
+
+
+def resistance_kind() -> pl.Expr:
+    """Resistances are compared only within one kind. Null where there is no figure."""
+    source = pl.col("resistance_source").str.strip_chars().str.to_lowercase().fill_null("not stated")
+    return pl.when(pl.col("resistance_ohm").is_not_null()).then(source).alias("kind")
 
 
 def pools(stock: pl.DataFrame, settings: PackSettings) -> list[tuple[pl.DataFrame, Problem]]:
-    """The sets of modules that may share a pack: all that take part, or those of each grade."""
-    usable = stock.filter(excluded(settings).is_null())
-    parts = usable.partition_by("grade") if settings.same_grade else [usable]
+    """The sets of modules that may share a pack: of one kind of resistance, and perhaps of one grade."""
+    usable = stock.sort("capacity_ah", "module_id", descending=[True, False], nulls_last=True).filter(
+        excluded(settings).is_null()
+    )
+    apart = [pl.col("grade")] * settings.same_grade
+    apart += [resistance_kind()] * (RESISTANCE_LIMIT in active_limits(settings))
+    parts = [part for _, part in usable.group_by(apart, maintain_order=True)] if apart else [usable]
     return [(part, _problem(part, settings)) for part in parts if len(part)]
 
 
@@ -125,10 +116,11 @@ def _problem(pool: pl.DataFrame, settings: PackSettings) -> Problem:
         return Limit(key, pool[column].to_numpy(), getattr(settings, key), size)
 
     active = active_limits(settings)
+    in_groups = [(key, name) for key, name in GROUP_LIMITS.items() if key in active and pool[name].count()]
     return Problem(
         pool["capacity_ah"].to_numpy(),
         settings.series,
         settings.parallel,
-        tuple(limit(key, column, settings.parallel) for key, column in GROUP_LIMITS.items() if key in active),
+        tuple(limit(key, column, settings.parallel) for key, column in in_groups),
         limit(CAPACITY_LIMIT, "capacity_ah", settings.size) if CAPACITY_LIMIT in active else None,
     )

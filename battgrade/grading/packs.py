@@ -11,14 +11,16 @@ import numpy as np
 import polars as pl
 
 from battgrade.grading.pack_exact import Tree, is_small
+from battgrade.grading.pack_ids import hold_namesakes, id_warnings
 from battgrade.grading.pack_problem import Indices, PackSettings, Problem
-from battgrade.grading.pack_reasons import cautions, counted, what_binds, why_spare
+from battgrade.grading.pack_reasons import cautions, counted, held_lines, what_binds, why_spare
+from battgrade.grading.pack_screen import NO_GRADE_YET, REJECTED, take_stock
 from battgrade.grading.pack_start import first_layout
-from battgrade.grading.pack_stock import excluded, pools, take_stock
+from battgrade.grading.pack_stock import excluded, pools, resistance_kind, side_by_side
 from battgrade.store.files import write_json
 from battgrade.store.tables import write_table
 
-__all__ = ["Matching", "PackSettings", "match"]
+__all__ = ["Matching", "PackSettings", "match", "match_stock"]
 
 FORMAT_VERSION = 1
 MATCHING_FILE = "matching.json"
@@ -45,6 +47,10 @@ class Matching:
     upper_bound_ah: float
     """No layout within the limits has more usable capacity."""
     notes: tuple[str, ...]
+    held: tuple[str, ...] = ()
+    """The modules that were held back, with the cause and what settles it."""
+    ungraded: tuple[str, ...] = ()
+    """The same for those that `grade` gave no grade, and has itself reported."""
 
     @property
     def usable_ah(self) -> float:
@@ -58,9 +64,9 @@ class Matching:
         return max(0.0, round(100 * (1 - self.usable_ah / self.upper_bound_ah), 9))
 
     def summary(self) -> str:
-        """A line of figures, then a line for each note."""
+        """A line of figures, then a line for each note and each cause that holds modules back."""
         if self.packs.is_empty():
-            return "\n".join(["Packs: none.", *self.notes])
+            return "\n".join(["Packs: none.", *self.notes, *self.held])
         quality = (
             f"within {self.gap_pct:.2g} % of the upper bound of {self.upper_bound_ah:.2f} Ah"
             if self.gap_pct
@@ -70,7 +76,7 @@ class Matching:
             f"Packs: {len(self.packs)} of {self.settings.shape}, {self.usable_ah:.2f} Ah usable, {quality}. "
             f"{counted(len(self.layout), 'module')} placed, {len(self.unused)} unused."
         )
-        return "\n".join([head, *self.notes])
+        return "\n".join([head, *self.notes, *self.held])
 
     def write(self, folder: Path) -> None:
         """Write the tables `packs`, `layout` and `unused`, and `matching.json`."""
@@ -91,7 +97,13 @@ def match(modules: pl.DataFrame, settings: PackSettings | None = None, notes: Se
     `notes` are the caller's own remarks on the stock, to be kept with the result.
     """
     settings = settings or PackSettings()
-    stock = take_stock(modules)
+    stock = take_stock(modules, settings)
+    return match_stock(hold_namesakes(stock), settings, notes, by_run="run" in modules.columns)
+
+
+def match_stock(stock: pl.DataFrame, settings: PackSettings, notes: Sequence[str], by_run: bool) -> Matching:
+    """`match` for what `take_stock` gave, of one table or of several. `by_run` keeps the `run` column."""
+    stock = side_by_side(stock, settings)
     placed, bound_ah = [stock.clear()], 0.0
     unused = [stock.with_columns(reason=excluded(settings)).drop_nulls("reason")]
     for pool, problem in pools(stock, settings):
@@ -102,12 +114,24 @@ def match(modules: pl.DataFrame, settings: PackSettings | None = None, notes: Se
             pool[list(reasons)].with_columns(reason=pl.Series([*reasons.values()], dtype=pl.String))
         )
         bound_ah += pool_bound_ah
-    origin = ["run"] if "run" in modules.columns else []
-    table = _numbered(pl.concat(placed), settings).select("pack", "group", "module_id", *_CARRIED, *origin)
+    origin = ["run"] if by_run else []
+    table = _numbered(pl.concat(placed), settings)
     packs = _packs_table(table)
-    notes = (*what_binds(stock, settings, len(packs)), *cautions(table, settings), *notes)
+    notes = (
+        *what_binds(stock, settings, len(packs)),
+        *cautions(table, settings),
+        *id_warnings(stock),
+        *notes,
+    )
     left = pl.concat(unused).select("module_id", "reason", *origin).sort("module_id")
-    return Matching(settings, packs, table, left, bound_ah, notes)
+    table = table.select("pack", "group", "module_id", *_CARRIED, *origin)
+    return Matching(settings, packs, table, left, bound_ah, notes, *_held(unused[0]))
+
+
+def _held(left_out: pl.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    held = left_out.filter(pl.col("barred").ne_missing(REJECTED))
+    ungraded = pl.col("of_a_run") & pl.col("barred").eq_missing(NO_GRADE_YET)
+    return held_lines(held.filter(~ungraded)), held_lines(held.filter(ungraded))
 
 
 def _solve(problem: Problem, stock_size: int) -> tuple[Indices, float]:
@@ -159,7 +183,9 @@ def _packs_table(layout: pl.DataFrame) -> pl.DataFrame:
 
     by_group = layout.with_columns(
         group_ah=pl.col("capacity_ah").sum().over("pack", "group"),
-        resistance=_spread_pct("resistance_ohm").over("pack", "group"),
+        resistance=pl.when(resistance_kind().n_unique() == 1)
+        .then(_spread_pct("resistance_ohm"))
+        .over("pack", "group"),
         voltage=_spread_pct("ocv_v").over("pack", "group"),
     )
     return by_group.group_by("pack", maintain_order=True).agg(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from battgrade.grading.pack_reasons import BEFORE_BUILDING
 from battgrade.grading.packs import FORMAT_VERSION, MATCHING_FILE
 from battgrade.report import batch_facts as facts
 from battgrade.report.batch_run import Row
@@ -24,7 +25,7 @@ TOLERANCE_C_RATE = 0.1
 
 @dataclass(frozen=True)
 class Group:
-    """Modules in parallel, each a row of `layout` with the `action` that it needs first, if any."""
+    """Modules in parallel, each a row of `layout` with the `action` that it needs first, or else a `check`."""
 
     name: Any
     modules: list[Row]
@@ -55,6 +56,8 @@ def write_pick_list(folder: Path, *, simulated: bool = False) -> None:
         name=folder.resolve().name,
         packs=packs,
         matching=matching,
+        cautions=[note for note in matching.get("notes") or () if packs and note.startswith(BEFORE_BUILDING)],
+        millivolts=_millivolts,
         simulated=simulated,
         facts=facts,
         tolerance={"pct": TOLERANCE_PCT, "c_rate": TOLERANCE_C_RATE},
@@ -81,16 +84,22 @@ def equalise(name: Any, modules: Sequence[Row]) -> Group:
     volts = [module["ocv_v"] for module in modules if module.get("ocv_v") is not None]
     if len(modules) == 1 or not volts:
         action = "" if len(modules) == 1 else "Measure, then match the group"
-        return Group(name, [module | {"action": action} for module in modules])
+        return Group(name, [module | {"action": action, "check": ""} for module in modules])
     target_v, spread_v = statistics.median_low(volts), max(volts) - min(volts)
     drops_v = [
         TOLERANCE_C_RATE * m["capacity_ah"] * m["resistance_ohm"] for m in modules if m["resistance_ohm"]
     ]
     tolerance_v = min([TOLERANCE_PCT / 100 * target_v, *drops_v])
     if len(volts) == len(modules) and spread_v <= 2 * tolerance_v:
-        return Group(name, [module | {"action": ""} for module in modules], tolerance_v)
+        check = f"Check: all within {_millivolts(2 * tolerance_v)}"
+        return Group(name, [module | {"action": "", "check": check} for module in modules], tolerance_v)
+    check = f"Check: {target_v:.3f} V ± {_millivolts(tolerance_v)}"
     actions = [module | {"action": _action(module["ocv_v"], target_v, tolerance_v)} for module in modules]
-    return Group(name, actions, tolerance_v)
+    return Group(name, [module | {"check": check} for module in actions], tolerance_v)
+
+
+def _millivolts(volts: float) -> str:
+    return f"{1e3 * volts:{'.2g' if volts < 0.01 else '.0f'}} mV"
 
 
 def _action(voltage_v: float | None, target_v: float, tolerance_v: float) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from battgrade.errors import ConfigError
 from battgrade.flows.output import CommandConfig, open_output, say, warn
 from battgrade.grading.pack_pool import SameId, read_stock
-from battgrade.grading.packs import PackSettings, match
+from battgrade.grading.packs import PackSettings, match_stock
 from battgrade.readers.settings import ReadSettings
 from battgrade.report.picklist import write_pick_list
 
@@ -17,7 +17,7 @@ class Config(CommandConfig):
     """A modules table, a run folder, a folder of runs, or several of these as [a,b]."""
     pack: PackSettings = PackSettings()
     same_id: SameId = "refuse"
-    """An id that is in several runs: stop, count them as different modules, or use its last result."""
+    """An id that is in several runs: stop, count them as different modules, or use its last measurement."""
     instrument: ReadSettings = ReadSettings()
 
 
@@ -26,14 +26,12 @@ def run(config: Config) -> int:
     if not inputs:
         raise ConfigError("input=[] is empty. Give a modules table or a run folder.")
     stock = read_stock(inputs, config.pack, config.same_id, config.instrument)
-    matching = match(stock.modules, config.pack, stock.notes)
+    matching = match_stock(stock.modules, config.pack, stock.notes, by_run=bool(stock.modules["run"].count()))
     out = open_output(
         "bin", config, [*inputs, *stock.files], writes=("packs", "layout", "unused", "matching")
     )
     matching.write(out)
     write_pick_list(out, simulated=stock.simulated)
-    if matching.packs.is_empty():
-        warn(matching.summary())
-        return 1
-    say(matching.summary())
-    return 0
+    tell = warn if matching.packs.is_empty() else say
+    tell("\n".join([matching.summary(), *matching.ungraded]))
+    return int(matching.packs.is_empty())

@@ -48,3 +48,32 @@ def test_python_started_in_the_clone_finds_the_presets_and_the_commands(tmp_path
             [sys.executable, *words], cwd=Path(__file__).parents[2], capture_output=True, text=True
         )
         assert done.returncode == 0 and printed in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("function", "keys"),
+    [
+        *(("analyze", {"confidence_pct": level}) for level in (-90, 150, float("nan"), "high", None)),
+        *(("analyze", {key: value}) for key, value in (("module", None), ("pulse", {"x": 1}), ("rest", 0))),
+        ("analyze", {"path": None}),
+        ("estimate", {"confidence_pct": 20}),
+        ("estimate", {"calibration": None}),
+        ("estimate", {"grading": 3}),
+        ("fit", {"circuit": None}),
+        ("fit", {"fit": "fast"}),
+        ("grade", {"confidence_pct": 150}),
+        ("grade", {"out": ""}),
+        ("read", {"instrument": {"sample_period_s": -1}}),
+    ],
+)
+def test_a_bad_argument_is_a_config_error_before_any_file_is_read(tmp_path, function, keys):
+    absent = tmp_path / "absent"
+    usual = {
+        "analyze": {"path": absent, "module": CELL},
+        "estimate": {"path": absent, "calibration": absent},
+        "fit": {"spectra": absent},
+        "grade": {"path": absent, "out": tmp_path / "run", "module": CELL},
+        "read": {"path": absent},
+    }
+    with pytest.raises(battgrade.ConfigError, match=next(iter(keys))):
+        getattr(battgrade, function)(**usual[function] | keys)

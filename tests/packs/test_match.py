@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from pack_cases import audit, brute_force_ah, hidden_packs, modules, random_modules
 
 from battgrade.errors import InputError
-from battgrade.grading.pack_stock import pools, take_stock
+from battgrade.grading.pack_screen import take_stock
+from battgrade.grading.pack_stock import pools
 from battgrade.grading.packs import PackSettings, match
 
 LIMITS = st.fixed_dictionaries(
@@ -80,12 +81,12 @@ def test_only_graded_modules_are_placed():
     )
     matching = match(table)
     assert matching.usable_ah == 40
-    assert list(reasons(matching).values()) == [
+    assert [reason.split(".")[0] for reason in reasons(matching).values()] == [
         "rejected",
-        "not graded: its status is needs_test",
-        "not graded: its status is error",
-        "not graded: its grade is empty",
-        *["it has no capacity above zero"] * 2,
+        "Its status is needs_test",
+        "Its status is error",
+        "Its grade is empty",
+        *["It has no capacity above zero"] * 2,
     ]
 
 
@@ -115,7 +116,11 @@ def test_the_weakest_are_the_spares_and_an_outlier_is_named():
         (modules([30] * 3), {}, "takes 4 modules, and only 3 of 3"),
         (modules([30] * 4, grade=["A", "A", "A", "reject"]), {}, "1 × rejected"),
         (modules([30] * 4, [1.0, 1.14, 2.0, 2.0]), {}, "A limit of 15 is enough"),
-        (modules([30] * 4, None), {}, "4 modules with no resistance cannot be used"),
+        (
+            modules([30] * 4, None),
+            {"max_resistance_spread_pct": 10},
+            "4 modules with no resistance cannot be used",
+        ),
         (modules([30, 30, 30, 20]), {"max_capacity_spread_pct": 5}, "max_capacity_spread_pct=5 binds"),
         (
             modules([30] * 4, ocv_v=[14.0, 14, 14, 15]),
@@ -142,10 +147,28 @@ def test_resistance_is_not_needed_without_its_limit():
     assert len(match(modules([30] * 4, None), PackSettings(parallel=1)).packs) == 2
 
 
-def test_mixed_resistance_sources_are_noted():
+def test_resistances_of_different_kinds_are_never_compared():
     assert not match(modules([30] * 4, resistance_source="pulse")).notes
-    mixed = match(modules([30] * 4, resistance_source=["pulse"] * 3 + ["impedance"]))
-    assert "(impedance, pulse)" in mixed.notes[0] and "1 parallel group" in mixed.notes[0]
+    table = modules([30] * 8, resistance_source=["pulse", "impedance"] * 4)
+    apart = match(table)
+    kinds = apart.layout.group_by("pack").agg(pl.col("resistance_source").n_unique())
+    assert kinds["resistance_source"].to_list() == [1, 1]
+    assert "(4 × impedance, 4 × pulse)" in apart.summary()
+    assert match(table[:4]).packs.is_empty()
+    lifted = match(table[:2], PackSettings(series=1, max_resistance_spread_pct=None))
+    assert lifted.packs["resistance_spread_pct"].to_list() == [None]
+    assert "Resistance was not matched in 1 parallel group" in lifted.summary()
+
+
+def test_a_lot_with_no_resistance_is_packed_and_says_so():
+    matching = match(modules([30] * 8, [0.01] + [None] * 7))
+    assert len(matching.packs) == 1 and "Resistance was not matched for 4 of the 4" in matching.summary()
+
+
+def test_the_few_that_lack_a_resistance_are_held_unless_their_whole_lot_does():
+    table = modules([30] * 12, [0.01] * 8 + [None] * 4)
+    assert "It has no resistance" in reasons(match(table))["M011"]
+    assert len(match(table.with_columns(run=pl.Series(list("aaaaaaaabbbb")))).packs) == 3
 
 
 def test_a_repeated_id_is_refused():
