@@ -6,6 +6,7 @@ import argparse
 import difflib
 import io
 import itertools
+import os
 import sys
 from collections.abc import Sequence
 from datetime import datetime
@@ -21,6 +22,7 @@ from battgrade import records
 from battgrade.errors import BattgradeError, ConfigError, InputError, Stopped
 from battgrade.flows import usage
 from battgrade.flows.compose import Composer
+from battgrade.flows.hints import flag_mistake, key_hint, require_keys
 from battgrade.flows.output import say, warn
 from battgrade.store.files import write_json
 from battgrade.store.run import is_run
@@ -43,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def execute(argv: Sequence[str] | None) -> tuple[int, BattgradeError | None]:
     """The exit status, and the error that ended the command, if one did."""
     try:
-        return _dispatch(_parser().parse_intermixed_args(argv)), None
+        return _dispatch(_arguments(sys.argv[1:] if argv is None else argv)), None
     except BattgradeError as error:
         return _report(error), error
 
@@ -65,6 +67,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _arguments(argv: Sequence[str]) -> argparse.Namespace:
+    args, unknown = _parser().parse_known_intermixed_args(argv)
+    if unknown:
+        raise ConfigError(flag_mistake(argv, unknown))
+    return args
+
+
 def _dispatch(args: argparse.Namespace) -> int:
     if args.version:
         say(f"battgrade {version('battgrade')}")
@@ -79,6 +88,7 @@ def _dispatch(args: argparse.Namespace) -> int:
     if args.help:
         say(usage.command_help(name, composer))
         return 0
+    require_keys(words, command.Config.all_keys())
     if args.cfg:
         for variant in composer.expand(words) if args.multirun else [words]:
             config = command.Config.parse(_with_out(composer.compose(variant), name, command))
@@ -99,6 +109,8 @@ def _command(words: list[str]) -> tuple[str | None, list[str]]:
     if words[0] not in usage.COMMANDS:
         close = difflib.get_close_matches(words[0], usage.COMMANDS, n=1)
         hint = f"Did you mean {close[0]}?" if close else "`battgrade --help` lists them."
+        if words[0] == "input" or not close or os.path.lexists(words[0]):
+            hint += f" {key_hint(words, ('input', 'out', 'module'))}"
         raise ConfigError(f"'{words[0]}' is not a command. {hint}")
     return words[0], words[1:]
 

@@ -173,8 +173,7 @@ def _parse(override: str) -> Any:
 def _split(word: str) -> tuple[str, str]:
     key, equals, value = word.partition("=")
     if not equals and not word.startswith("~"):
-        hint = f" Did you mean input={word}?" if os.path.lexists(word) else ""
-        raise ConfigError(f"'{word}' is not of the form key=value.{hint}")
+        raise ConfigError(f"'{word}' is not of the form key=value.")
     return key.lstrip("+~"), value
 
 
