@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import ipaddress
 import signal
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
@@ -29,9 +30,10 @@ from prefect.types.entrypoint import EntrypointType
 from prefect.workers.process import ProcessWorker
 from tzlocal import get_localzone_name
 
-from battgrade.errors import ConfigError, Stopped
+from battgrade.errors import ConfigError, InputError, Stopped
 from battgrade.flows import cli, server
-from battgrade.flows.output import say
+from battgrade.flows.output import say, warn
+from battgrade.flows.unattended import History, last_written_s, plans_of
 from battgrade.store.run import LOCK_FILE
 
 _MISSED_AFTER = timedelta(hours=1)
@@ -46,12 +48,24 @@ def _folder(outputs: str, bench: str, flow_run: FlowRun) -> Path:
 
 
 @flow(name="scheduled-grade", flow_run_name="{bench}: {overrides}", persist_result=False)
-def scheduled_grade(overrides: list[str], bench: str, outputs: str) -> State:
-    """Grade a lot on one bench. `overrides` are the words that would follow `battgrade grade`."""
+def scheduled_grade(overrides: list[str], bench: str, outputs: str, test_again: bool = False) -> State:
+    """Grade a lot on one bench. `overrides` are the words that would follow `battgrade grade`.
+
+    `test_again` also tests modules that an earlier run has had on this bench.
+    """
     context = FlowRunContext.get()
     assert context is not None and context.flow_run is not None
     out = _folder(outputs, bench, context.flow_run)
-    status, error = cli.execute(["grade", f"out={out}", *overrides])
+    words, history = ["grade", f"out={out}", *overrides], History(Path(outputs), bench)
+    plans = plans_of(words)
+    for plan in () if test_again else plans:
+        if objection := history.objection(plan, is_retry=context.flow_run.run_count > 1):
+            warn(objection)
+            return Cancelled(message=objection)
+    status, error = cli.execute(words)
+    for plan in plans:
+        with suppress(OSError, InputError):  # the run's folder says the same
+            history.remember(plan)
     if isinstance(error, Stopped):
         return Cancelled(message=str(error))
     return (
@@ -67,13 +81,16 @@ def serve(
     cron: str | None,
     timezone: str | None,
     port: int,
+    take_up_h: float,
+    test_again: bool,
 ) -> None:
-    """Register the deployment, take up the runs that a crash left behind, and work until interrupted."""
+    """Register the deployment, take up the runs that a recent crash left behind, and work until interrupted."""
     schedule = _schedule(cron, timezone)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _server(port) as url, temporary_settings({PREFECT_API_URL: url}), suppress(KeyboardInterrupt):
         try:
-            asyncio.run(_register(bench, pool, overrides, outputs.resolve(), schedule))
+            parameters = {"overrides": overrides, "bench": bench, "outputs": str(outputs.resolve())}
+            asyncio.run(_register(parameters | {"test_again": test_again}, pool, schedule, take_up_h))
         except PrefectHTTPStatusError as error:
             hint = " Check PREFECT_API_AUTH_STRING." if error.response.status_code == 401 else ""
             raise ConfigError(
@@ -124,20 +141,21 @@ def _is_loopback(url: str) -> bool:
 
 
 async def _register(
-    bench: str, pool: str, overrides: list[str] | None, outputs: Path, schedule: Schedule | None
+    parameters: dict[str, Any], pool: str, schedule: Schedule | None, take_up_h: float
 ) -> None:
+    bench = parameters["bench"]
     async with get_client() as client:
         template = ProcessWorker.get_default_base_job_template()
         with suppress(ObjectAlreadyExists):
             await client.create_work_pool(
                 WorkPoolCreate(name=pool, type="process", base_job_template=template)
             )
-        if overrides is None:
-            overrides = await _stored_overrides(client, bench)
+        if parameters["overrides"] is None:
+            parameters = parameters | {"overrides": await _stored_overrides(client, bench)}
         deployment: Any = await scheduled_grade.ato_deployment(
             bench,
             schedule=schedule,
-            parameters={"overrides": overrides, "bench": bench, "outputs": str(outputs)},
+            parameters=parameters,
             work_pool_name=pool,
             work_queue_name=bench,
             job_variables={"working_dir": str(Path.cwd())},
@@ -145,7 +163,7 @@ async def _register(
         )
         deployment_id = await deployment.aapply()
         await _drop_missed(client, deployment_id)
-        await _take_up(client, deployment_id)
+        await _take_up(client, deployment_id, take_up_h)
 
 
 async def _stored_overrides(client: PrefectClient, bench: str) -> list[str]:
@@ -171,13 +189,25 @@ async def _drop_missed(client: PrefectClient, deployment_id: UUID) -> None:
             say(f"Dropped the run that was due at {flow_run.expected_start_time:%Y-%m-%d %H:%M %Z}.")
 
 
-async def _take_up(client: PrefectClient, deployment_id: UUID) -> None:
+async def _take_up(client: PrefectClient, deployment_id: UUID, take_up_h: float) -> None:
     """A run that Prefect holds to be under way, and that no process is working on, lost its worker."""
-    wanted = {"deployment_id": {"any_": [deployment_id]}, "state": {"type": {"any_": ["RUNNING", "PENDING"]}}}
+    states = ["RUNNING", "PENDING", "SCHEDULED"]
+    wanted = {"deployment_id": {"any_": [deployment_id]}, "state": {"type": {"any_": states}}}
     for flow_run in await client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(wanted)):
+        assert flow_run.state is not None
+        if flow_run.state.is_scheduled() and not flow_run.run_count:
+            continue
         folder = _folder(flow_run.parameters["outputs"], flow_run.parameters["bench"], flow_run)
+        idle_h = (time.time() - max(last_written_s(folder), flow_run.state.timestamp.timestamp())) / 3600
         with suppress(Timeout), FileLock(folder / LOCK_FILE, blocking=False):
-            await client.set_flow_run_state(
-                flow_run.id, Scheduled(message="Its worker was lost."), force=True
-            )
-            say(f"Going on with the run in {folder}, whose worker was lost.")
+            state: State
+            if idle_h < take_up_h:
+                state = Scheduled(message=f"Going on with the run in {folder}, whose worker was lost.")
+            else:
+                state = Cancelled(
+                    message=f"The run in {folder} lost its worker {idle_h:.1f} h ago, and take_up_h is {take_up_h:g}, "
+                    "so it was not taken up. Check that its modules are still connected and sound, and then "
+                    "choose Retry in the UI."
+                )
+            await client.set_flow_run_state(flow_run.id, state, force=True)
+            say(str(state.message))

@@ -25,6 +25,10 @@ class Config(Settings):
     """The words of a `grade` command, in one quoted text. Without it, those last edited in the UI are kept."""
     outputs: Path = Path("outputs")
     """The folder in which each run makes its own."""
+    take_up_h: float = Field(default=0.25, ge=0)
+    """Go on with a crashed run if it stopped less than this long ago: time to restart, but hardly to swap modules."""
+    test_again: bool = False
+    """Let every run test modules that an earlier run has had, as in an ageing study."""
     pool: str = Field(default="battgrade", pattern=r"^[\w][\w.-]*$")
     """The work pool that all benches share."""
     port: int = Field(default=4200, ge=1, le=65535)
@@ -53,5 +57,6 @@ def run(config: Config) -> int:
                 return status
     from battgrade.flows.deployment import serve
 
-    serve(config.bench, config.pool, config.words, config.outputs, config.cron, config.timezone, config.port)
+    where = (config.bench, config.pool, config.words, config.outputs)
+    serve(*where, config.cron, config.timezone, config.port, config.take_up_h, config.test_again)
     return 0
