@@ -50,3 +50,26 @@ def write_lot(folder, soh_pct, seed=0):
         table.write_csv(folder / f"cycler/cap_{number:03d}_25C.csv")
         capacities.append(capacity_ah)
     return capacities
+
+
+def plain_log(capacities_ah, ohm=0.03, current_a=1.0, end_full=False):
+    """A full cycle for each capacity, with a straight voltage curve and a resistance that is known exactly."""
+    amps, volts = [0.0] * 6, [3.6] * 6
+
+    def add(current, voltages):
+        amps.extend([current] * len(voltages))
+        volts.extend(voltages)
+
+    def charge(capacity_ah):
+        add(1.0, np.linspace(3.65, 4.2, round(360 * capacity_ah)))
+        for current in np.geomspace(0.9, 0.05, 20):
+            add(current, [4.2])
+        add(0.0, [4.19] * 30)
+
+    for capacity_ah in capacities_ah:
+        charge(capacity_ah)
+        add(-current_a, np.linspace(4.19 - current_a * ohm, 3.0, round(360 * capacity_ah / current_a)))
+        add(0.0, [3.2] * 30)
+    if end_full:
+        charge(capacities_ah[-1])
+    return pl.DataFrame({"time_s": 10.0 * np.arange(len(amps)), "current_a": amps, "voltage_v": volts})

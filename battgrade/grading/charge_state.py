@@ -24,6 +24,8 @@ Soc = tuple[float, float, float]
 
 _LOADED: tuple[Kind, ...] = ("capacity", "level", "storage", "recorded")
 _METER_ERROR_V = 0.0002  # per cell
+_SAME_END = 0.02  # of the voltage window
+_UNMOVED = 0.01  # of the rating: about 10 mV a cell
 
 
 class _Unknown(Exception):
@@ -31,18 +33,42 @@ class _Unknown(Exception):
 
 
 def resting_voltage(evidence: Evidence) -> dict[str, float | None]:
-    """`ocv_v` and its interval: predicted from the last rest, or else as last read at rest."""
-    logs = evidence.logs(*_LOADED)
+    """`ocv_v` and its interval, after the last current that flowed. A reading from before that never counts."""
+    record, logs = evidence.record, evidence.logs(*_LOADED)
     last = logs[-1] if logs else None
+    if record.of_kind("recorded") and not _last_is_known(evidence, logs):
+        return {}
     if last and last.steps and last.steps[-1].kind == "rest" and (ocv := last.rests[-1].ocv) is not None:
         return {"ocv_v": ocv.ocv_v, "ocv_low_v": ocv.low_v, "ocv_high_v": ocv.high_v}
-    if evidence.record.of_kind("recorded"):
-        entry_v = evidence.record.entry.ocv_v
-        return {"ocv_v": entry_v or evidence.sweep_voltage_v or _last_rested_v(logs)}
-    if last is not None or (volts := evidence.arrival.ocv_v) is None:
+    if record.of_kind("recorded"):
+        # Nothing says whether a sweep came before or after a log.
+        return {"ocv_v": _last_rested_v(logs) if logs else evidence.sweep_voltage_v}
+    if last is not None or (volts := evidence.arrival.ocv_v) is None or not _is_as_it_came(evidence):
         return {}
     error_v = _METER_ERROR_V * evidence.module.series
     return {"ocv_v": volts, "ocv_low_v": volts - error_v, "ocv_high_v": volts + error_v}
+
+
+def _last_is_known(evidence: Evidence, logs: list[Log]) -> bool:
+    """Whether recorded logs are dated, or all end at about one voltage, so that their order does not matter."""
+    dates, module = {evidence.date_of(log) for log in logs}, evidence.module
+    if len(logs) < 2 or (None not in dates and len(dates) == len(logs)):
+        return True
+    return bool(
+        np.ptp([log.trace.voltage_v[-1] for log in logs]) <= _SAME_END * (module.v_max - module.v_min)
+    )
+
+
+def _is_as_it_came(evidence: Evidence) -> bool:
+    """Whether a module on the bench still holds the charge that it had when the bench read its voltage."""
+    record = evidence.record
+    moved_ah = sum(float(log.charges_ah.sum()) for log in evidence.logs("short"))
+    undisturbed = not record.faults and not record.error and not record.state.unfinished_s
+    return (
+        bool(record.of_kind("intake"))
+        and undisturbed
+        and abs(moved_ah) <= _UNMOVED * evidence.module.rated_ah
+    )
 
 
 def charge_state(
@@ -100,6 +126,8 @@ def _counted_pct(evidence: Evidence) -> float | None:
     if not evidence.record.of_kind("recorded"):
         return None if state.position_ah is None else 100 * state.position_ah / capacity_ah
     log = evidence.logs("recorded")[-1]
+    if not _last_is_known(evidence, evidence.logs("recorded")):
+        return None
     complete = [found for found in log.discharges if found.complete]
     if not complete or log.stretches[-1].start >= complete[-1].rows.stop:
         return None
@@ -113,7 +141,9 @@ def _counted_pct(evidence: Evidence) -> float | None:
 
 
 def _by_voltage(evidence: Evidence, grader: Grader, row: Mapping[str, Any]) -> Soc:
-    if row.get("ocv_v") is None:
+    # Where no log shows a current, the module is still as it came.
+    volts = row.get("ocv_v") or (None if evidence.logs("short", *_LOADED) else row.get("arrival_ocv_v"))
+    if volts is None:
         raise _Unknown("it has no resting voltage.")
     curve = OcvCurve.of_module(evidence.module)
     if curve is None and evidence.capacity is not None:
@@ -122,7 +152,7 @@ def _by_voltage(evidence: Evidence, grader: Grader, row: Mapping[str, Any]) -> S
     if curve is None:
         raise _Unknown("that takes module.ocv or a complete discharge.")
     std_v = ((row.get("ocv_high_v") or 0) - (row.get("ocv_low_v") or 0)) / (2 * _z(grader))
-    if (found := soc_from_voltage(curve, row["ocv_v"], std_v, grader.settings.confidence_pct)) is None:
+    if (found := soc_from_voltage(curve, volts, std_v, grader.settings.confidence_pct)) is None:
         raise _Unknown("its voltage is beyond the OCV curve.")
     return found.soc_pct, found.low_pct, found.high_pct
 

@@ -115,16 +115,31 @@ def _fit(
     fits.insert_column(
         1, pl.Series("module_id", [s.found.row["module_id"] for s in sweeps.values()], pl.String)
     )
-    for sweep, (valid, reason, ohm) in zip(
-        sweeps.values(), fits["valid", "reason", "r_total_ohm"].rows(), strict=True
-    ):
-        if not valid:
-            sweep.found.notes.append(f"Its spectrum is flagged, and decides nothing ({reason}).")
-        elif ohm and sweep.found.impedance_ohm is None:
-            sweep.found.impedance_ohm = ohm
-            if sweep.found.row.get("resistance_ohm") is None:
-                sweep.found.row |= {"resistance_ohm": ohm, "resistance_source": "impedance"}
+    mended = _without_outliers(sweeps, fits, circuit, grader)
+    for name, valid, reason, ohm in fits["measurement_id", "valid", "reason", "r_total_ohm"].rows():
+        found = sweeps[name].found
+        if name in mended:
+            found.notes.append(
+                f"Its spectrum is flagged ({reason}). Its resistance is from the valid points."
+            )
+        elif not valid:
+            found.notes.append(f"Its spectrum is flagged, and decides nothing ({reason}).")
+        if sound_ohm := ohm if valid else mended.get(name):
+            found.resistances.setdefault("impedance", sound_ohm)
     return fits, result.fitted
+
+
+def _without_outliers(
+    sweeps: dict[str, _Sweep], fits: pl.DataFrame, circuit: CircuitSettings, grader: Grader
+) -> dict[str, float]:
+    """The resistance of each spectrum that is valid but for a few stray points, fitted without them."""
+    flagged = fits.filter(~pl.col("valid"))["measurement_id"]
+    spectra = {name: sweeps[name].spectrum for name in flagged if not sweeps[name].doubt}
+    if not spectra:
+        return {}
+    settings = grader.settings.fit.model_copy(update={"drop_outliers": True})
+    again = fit_spectra(spectra, circuit, settings).fits.filter("valid")
+    return dict(again["measurement_id", "r_total_ohm"].drop_nulls().rows())
 
 
 def _discharge_curve(evidence: Evidence) -> np.ndarray:

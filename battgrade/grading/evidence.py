@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
@@ -14,7 +15,8 @@ from battgrade.grading.intake import Arrival
 from battgrade.records import ModuleType, Spectrum
 from battgrade.store.modules import Kind, Measurement, ModuleFolder, ModuleRecord
 
-_RECENT_CYCLES = 5  # as many as the published test repeats; older ones in a long log show a younger module
+RECENT_CYCLES = 5  # as many as the published test repeats; older ones in a long log show a younger module
+_RECENT_S = 30 * 86400  # and so does a file that is dated this long before the last
 
 
 class Evidence:
@@ -32,7 +34,15 @@ class Evidence:
         return self._logs[measurement.name]
 
     def logs(self, *kinds: Kind) -> list[Log]:
-        return [self.log(measurement) for measurement in self.record.of_kind(*kinds) if measurement.has_trace]
+        """In the order of their dates, where recorded files all have one."""
+        logs = [self.log(measurement) for measurement in self.record.of_kind(*kinds) if measurement.has_trace]
+        times = {log: date.timestamp() for log in logs if (date := self.date_of(log))}
+        return sorted(logs, key=times.__getitem__) if len(times) == len(logs) else logs
+
+    def date_of(self, log: Log) -> datetime | None:
+        """Of a recorded file, by its contents or its name. A file's time may be that of a copy."""
+        measurement = next(each for each in self.record.measurements if self._logs.get(each.name) is log)
+        return measurement.finished if measurement.dated_by in ("contents", "name") else None
 
     def spectrum(self, measurement: Measurement) -> Spectrum:
         return self._folder.spectrum(measurement.name)
@@ -48,17 +58,26 @@ class Evidence:
         return module_id if len(self.swept) == 1 else f"{module_id}:{measurement.name}"
 
     @cached_property
-    def arrival(self) -> Arrival:
-        entry = self.record.entry
+    def logged_arrival(self) -> Arrival:
+        """By the bench's intake, or by the rest with which the first recorded log begins."""
         for intake in self.record.of_kind("intake"):
             return Arrival.of(self.log(intake).trace, intake.finished)
         first = next((log for log in self.logs("recorded") if log.steps), None)
         rested = first is not None and first.steps[0].kind == "rest"
-        logged = Arrival.of(first.trace[first.steps[0].rows][-20:]) if first and rested else Arrival()
-        if entry.ocv_v is not None:
-            # The cells' voltages were read at another time, so only their spread carries over.
-            logged = replace(logged, ocv_v=entry.ocv_v, cell_v=())
-        return replace(logged, temperature_c=entry.temperature_c or logged.temperature_c)
+        return Arrival.of(first.trace[first.steps[0].rows][-20:]) if first and rested else Arrival()
+
+    @cached_property
+    def arrival(self) -> Arrival:
+        """For recorded files, the manifest's readings come before the log's."""
+        entry, logged = self.record.entry, self.logged_arrival
+        if self.record.of_kind("intake"):
+            return (
+                logged
+                if logged.temperature_c is not None
+                else replace(logged, temperature_c=entry.temperature_c)
+            )
+        listed = {"ocv_v": entry.ocv_v, "temperature_c": entry.temperature_c}
+        return replace(logged, **{name: value for name, value in listed.items() if value is not None})  # type: ignore[arg-type]
 
     @cached_property
     def discharges(self) -> list[tuple[Log, Discharge]]:
@@ -66,13 +85,16 @@ class Evidence:
 
     @cached_property
     def capacity(self) -> tuple[Log, Discharge] | None:
-        """The largest complete discharge, as published. Of a recorded file, only the last few count."""
-        recent = _RECENT_CYCLES if self.record.of_kind("recorded") else None
+        """The largest complete discharge, as published. Of recorded files, only the last few count."""
+        recent = RECENT_CYCLES if self.record.of_kind("recorded") else None
         complete = [
             (log, found)
             for log in self.logs("capacity", "recorded")
             for found in [each for each in log.discharges if each.complete][::-1][:recent]
         ]
+        times = {log: date.timestamp() for log, _ in complete if (date := self.date_of(log))}
+        old = [log for log, time in times.items() if time < max(times.values()) - _RECENT_S]
+        complete = [(log, found) for log, found in complete if log not in old]
         return max(complete, key=lambda pair: pair[1].capacity_ah, default=None)
 
     @cached_property

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from battgrade.cycling.correction import to_reference
+from battgrade.cycling.limits import series_count
+from battgrade.cycling.log import Log
 from battgrade.cycling.resistance import dc_resistance
+from battgrade.grading.agreement import compare_manifest, compare_tests
+from battgrade.grading.balance import balance
 from battgrade.grading.charge_state import charge_state, resting_voltage
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.intake import Verdict, refusal, self_discharge_mv_per_day
-from battgrade.grading.settings import Grader
+from battgrade.grading.remarks import read_remarks
+from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.grading.short_test import estimate_module
 
-_IMPLAUSIBLE_SOH_PCT = 150.0
 _USUAL_TEMPERATURE_K = 5.0
 
 
@@ -27,12 +31,18 @@ class Findings:
     verdict: Verdict | None = None
     """Set where the grade table has no say: an error, or a refusal at intake."""
     why_no_soh: str | None = None
-    """Why there is no SOH that is fit to grade on."""
+    """Why there is no SOH that is fit to grade on, and what settles it."""
+    doubts: list[str] = field(default_factory=list)
+    """What withholds a passing grade, each in whole sentences with what settles it."""
+    limits: list[tuple[str, str]] = field(default_factory=list)
+    """The best grade that each remark in the manifest allows, with that remark."""
+    settled: set[str] = field(default_factory=set)
+    """The checks that were made or do not apply, of those that the row cannot show."""
     measured_soh_pct: float | None = None
-    """Also where the row holds an estimate."""
+    """Also where the row holds an estimate. None where it is not fit to calibrate on."""
     estimate: dict[str, Any] | None = None
-    impedance_ohm: float | None = None
-    """The ohmic resistance and the arcs of its first valid spectrum."""
+    resistances: dict[str, float] = field(default_factory=dict)
+    """In ohms, by kind. Which kind counts is settled for the whole lot."""
     cells: list[dict[str, Any]] = field(default_factory=list)
     """A row for each cell in series, where their voltages were logged."""
 
@@ -45,20 +55,52 @@ def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Find
     found.row |= {"arrival_ocv_v": arrival.ocv_v, "imbalance_mv": arrival.imbalance_mv}
     found.row |= {"self_discharge_mv_per_day": self_discharge_mv_per_day(record.entry, arrival)}
     found.row |= resting_voltage(evidence)
-    found.verdict = refusal(record.entry, arrival, settings.module, settings.grading)
-    if found.verdict is not None and found.verdict.status == "graded":
+    if _add_intake(found, evidence, settings):
         return found
-    if record.error is not None:
-        found.verdict = Verdict("error", None, record.error)
-    elif not record.done and found.verdict is None:
-        found.verdict = Verdict("error", None, "the run stopped before this module was finished")
     _add_capacity(found, evidence, grader, error_pct)
     _add_estimate(found, evidence, grader)
-    found.row |= _resistance(evidence)
+    _add_agreement(found, evidence, settings)
+    cells = balance(evidence, settings.confidence_pct)
+    found.cells, found.resistances = cells.cells, _resistances(evidence)
     soc, note = charge_state(evidence, grader, found.row, found.estimate)
-    found.row |= soc
-    found.notes += [note] if note else []
+    found.row |= cells.row | soc
+    found.notes += [*cells.notes, *filter(None, [note])]
     return found
+
+
+def _add_intake(found: Findings, evidence: Evidence, settings: GradeSettings) -> bool:
+    """What the manifest and the first readings say. Returns whether that rejects the module."""
+    record, entry = evidence.record, evidence.record.entry
+    remarks = read_remarks(entry, settings.grading)
+    found.limits = remarks.limits
+    found.doubts += [*remarks.holds, *(each.what for each in record.unused if each.holds)]
+    found.notes += [*remarks.notes, *(each.what for each in record.unused)]
+    settled = {
+        "appearance": remarks.looked_at,
+        "insulation": entry.insulation_mohm is not None or entry.insulation_ok is not None,
+        "imbalance": series_count(settings.module) == 1,
+    }
+    found.settled = {name for name, known in settled.items() if known}
+    # A sound voltage in the manifest does not excuse a bad one in the log.
+    arrivals = dict.fromkeys([evidence.arrival, evidence.logged_arrival])
+    refusals = [refusal(entry, each, settings.module, settings.grading) for each in arrivals]
+    by_status = {verdict.status: verdict for verdict in reversed(refusals) if verdict}
+    found.verdict = by_status.get("graded") or by_status.get("error")
+    if "graded" in by_status:
+        return True
+    if record.error is not None:
+        found.verdict = Verdict("error", None, record.error)
+    elif not record.done and not by_status:
+        found.verdict = Verdict("error", None, "the run stopped before this module was finished")
+    return False
+
+
+def _add_agreement(found: Findings, evidence: Evidence, settings: GradeSettings) -> None:
+    doubts, notes = compare_tests(evidence)
+    found.doubts += [*doubts, *compare_manifest(evidence, found.row.get("capacity_ah"))]
+    found.notes += notes
+    if doubts or (found.row.get("soh_low_pct") or 0) > settings.grading.max_soh_pct:
+        found.measured_soh_pct = None
 
 
 def _identity(evidence: Evidence) -> dict[str, Any]:
@@ -80,9 +122,10 @@ def _identity(evidence: Evidence) -> dict[str, Any]:
 def _add_capacity(found: Findings, evidence: Evidence, grader: Grader, error_pct: float | None) -> None:
     if evidence.capacity is None:
         causes = [f"{log.name}: {each.why_incomplete}" for log, each in evidence.discharges]
-        found.why_no_soh = f"no complete discharge ({causes[-1]})" if causes else "no capacity test"
+        lack = f"no complete discharge ({causes[-1]})" if causes else "no capacity test"
+        found.why_no_soh = f"It has {lack}. Discharge it from full to the cut-off."
         return
-    (log, discharge), module, soh = evidence.capacity, evidence.module, grader.settings.estimator.soh
+    discharge, module, soh = evidence.capacity[1], evidence.module, grader.settings.estimator.soh
     c_rate, celsius = -discharge.current_a / module.rated_ah, _test_temperature_c(evidence)
     # A slow tail draws what the faster rate left behind, so its rate is the one that counts.
     end_c_rate = max(-discharge.end_current_a / module.rated_ah, soh.reference_c_rate)
@@ -111,13 +154,11 @@ def _add_capacity(found: Findings, evidence: Evidence, grader: Grader, error_pct
         found.row["imbalance_mv"] = 1000 * discharge.rest_imbalance_v
     found.measured_soh_pct = found.row["soh_pct"]
     found.notes += [f"The {note}."] if note else []
-    if module.beta is None and celsius and abs(celsius - soh.reference_temperature_c) > _USUAL_TEMPERATURE_K:
+    unusual = celsius is not None and abs(celsius - soh.reference_temperature_c) > _USUAL_TEMPERATURE_K
+    if module.beta is None and unusual:
         found.notes.append(
             f"The capacity was taken at {celsius:.0f} °C, and the type has no module.beta to correct it."
         )
-    if found.row["soh_pct"] > _IMPLAUSIBLE_SOH_PCT and found.verdict is None:
-        reason = f"{log.name}: {capacity_ah:.4g} Ah does not fit module.rated_ah={module.rated_ah:g}"
-        found.verdict, found.measured_soh_pct = Verdict("error", None, reason), None
 
 
 def _test_temperature_c(evidence: Evidence) -> float | None:
@@ -139,10 +180,11 @@ def _add_estimate(found: Findings, evidence: Evidence, grader: Grader) -> None:
         return
     if always:
         found.row |= dict.fromkeys([*_soh_columns(0, 0, 0, 1), "energy_wh", "soh_source", "test_c_rate"])
-        found.why_no_soh = "no short test to estimate from"
+        found.why_no_soh = "It has no short test to estimate from. Run one, or use estimator/soh=capacity."
     if estimate is None:
         return
-    found.why_no_soh = None if estimate["status"] == "graded" else estimate["reason"]
+    unsettled = f"Its short test does not settle the grade ({estimate['reason']}). Run a capacity test."
+    found.why_no_soh = None if estimate["status"] == "graded" else unsettled
     if estimate["soh_pct"] is not None:
         rated_ah = settings.module.rated_ah
         middle, low, high = (estimate[f"soh{end}_pct"] / 100 * rated_ah for end in ("", "_low", "_high"))
@@ -155,19 +197,20 @@ def _soh_columns(capacity_ah: float, low_ah: float, high_ah: float, rated_ah: fl
     return capacities | {f"soh{end}_pct": 100 * ah / rated_ah for end, ah in amounts.items()}
 
 
-def _resistance(evidence: Evidence) -> dict[str, Any]:
-    """From the best source that the module has. The spectrum, the last resort, is added once it is fitted."""
-    record, module = evidence.record, evidence.module
+def _resistances(evidence: Evidence) -> dict[str, float]:
+    """One figure of each kind that the module has. The spectrum's is added once it is fitted."""
+    record = evidence.record
     levels = sorted(record.of_kind("level"), key=lambda level: abs((level.soc_pct or 0) - 50))
-    pulsed = [evidence.log(each) for each in [*levels[:1], *record.of_kind("short")]] + evidence.logs(
+    logs = [evidence.log(each) for each in [*levels[:1], *record.of_kind("short")]] + evidence.logs(
         "recorded"
     )
-    for log in pulsed:
-        if log.pulses and (ohm := dc_resistance(log.trace, module, steps=log.steps)):
-            return {"resistance_ohm": ohm, "resistance_source": "pulse"}
-    if record.entry.resistance_ohm:
-        return {"resistance_ohm": record.entry.resistance_ohm, "resistance_source": "manifest"}
-    for log in evidence.logs("recorded", "capacity"):
-        if ohm := dc_resistance(log.trace, module, steps=log.steps):
-            return {"resistance_ohm": ohm, "resistance_source": "step"}
-    return {}
+    kinds = {
+        "pulse": _first_ohm([log for log in logs if log.pulses]),
+        "manifest": record.entry.resistance_ohm,
+        "step": _first_ohm([log for log in evidence.logs("recorded", "capacity") if not log.pulses]),
+    }
+    return {kind: ohm for kind, ohm in kinds.items() if ohm}
+
+
+def _first_ohm(logs: list[Log]) -> float | None:
+    return next(filter(None, (dc_resistance(log.trace, log.module, steps=log.steps) for log in logs)), None)

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
 from battgrade.cycling.limits import series_count
+from battgrade.grading.remarks import read_remarks
 from battgrade.grading.table import REJECT, GradeTable
 from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import Entry
 
-_NEGATIONS = {"no", "not", "non", "without"}
 _OTHER_TYPE_FRACTION = 1.2  # of the charge limit: no overcharged cell rests that high
 _LEAST_DAYS = 1.0
 
@@ -52,33 +50,19 @@ class Arrival:
 
 def refusal(entry: Entry, arrival: Arrival, module: ModuleType, table: GradeTable) -> Verdict | None:
     """The verdict on a module that must not be charged, or None."""
-    if causes := [*_entry_causes(entry, table), *_voltage_causes(arrival, module, table)]:
+    remarks = read_remarks(entry, table)
+    if causes := [
+        *remarks.rejects,
+        *_insulation_causes(entry, table),
+        *_voltage_causes(arrival, module, table),
+    ]:
         return Verdict("graded", REJECT, f"{REJECT}: {'; '.join(causes)}")
     if arrival.ocv_v is not None and arrival.ocv_v > _OTHER_TYPE_FRACTION * module.v_max:
         reason = (
             f"it rests at {arrival.ocv_v:.2f} V, which does not fit a type with module.v_max={module.v_max:g}"
         )
         return Verdict("error", None, reason)
-    if entry.appearance and best_for_appearance(entry.appearance, table) is None:
-        reason = (
-            f"the grade table does not know the appearance '{entry.appearance}'. "
-            "Add it to a grade's `appearance` or to grading.rejected_appearance"
-        )
-        return Verdict("needs_test", None, reason)
-    return None
-
-
-def best_for_appearance(text: str, table: GradeTable) -> str | None:
-    """The best grade that an entry allows, by the whole entry or else by its worst word. None if it is unknown."""
-    listed = [(name, table.grades[name].appearance or []) for name in table.names]
-    listed.append((REJECT, table.rejected_appearance))
-    words = _stems(text)
-    if exact := [name for name, entries in listed if words in map(_stems, entries)]:
-        return exact[0]
-    if not _NEGATIONS & set(words):
-        worst_first = reversed(listed)
-        return next((name for name, entries in worst_first if any(_among(e, words) for e in entries)), None)
-    return None
+    return Verdict("needs_test", None, " ".join(remarks.holds)) if remarks.holds else None
 
 
 def self_discharge_mv_per_day(entry: Entry, arrival: Arrival) -> float | None:
@@ -99,25 +83,11 @@ def _days(earlier: datetime | None, later: datetime | None) -> float | None:
     return (later.timestamp() - earlier.timestamp()) / 86400 if earlier and later else None
 
 
-def _stems(text: str) -> list[str]:
-    words = re.findall(r"\w+", unicodedata.normalize("NFKC", text).casefold())
-    return [re.sub(r"(?<=\w{3})(ing|ed|es|e|s)$", "", word) for word in words]
-
-
-def _among(entry: str, words: list[str]) -> bool:
-    return bool(stems := _stems(entry)) and set(stems) <= set(words)
-
-
-def _entry_causes(entry: Entry, table: GradeTable) -> list[str]:
-    causes = []
-    if entry.appearance and best_for_appearance(entry.appearance, table) == REJECT:
-        causes.append(f"appearance '{entry.appearance}'")
+def _insulation_causes(entry: Entry, table: GradeTable) -> list[str]:
     least, insulation = table.min_insulation_mohm, entry.insulation_mohm
     if least is not None and insulation is not None and insulation < least:
-        causes.append(f"insulation {insulation:g} MΩ, below {least:g} MΩ")
-    elif entry.insulation_ok is False:
-        causes.append("it failed the insulation test")
-    return causes
+        return [f"insulation {insulation:g} MΩ, below {least:g} MΩ"]
+    return ["it failed the insulation test"] if entry.insulation_ok is False else []
 
 
 def _voltage_causes(arrival: Arrival, module: ModuleType, table: GradeTable) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Any
@@ -13,10 +13,10 @@ from battgrade.bench.plan import expected_hours
 from battgrade.bench.protocol import Protocol
 from battgrade.estimators.life import remaining_cycles
 from battgrade.grading.findings import Findings
-from battgrade.grading.intake import Verdict
-from battgrade.grading.rules import judge
+from battgrade.grading.lot_resistance import LotResistance
 from battgrade.grading.settings import Grader
 from battgrade.grading.table import REJECT, GradeTable
+from battgrade.grading.verdicts import decide_lot
 
 _COLUMNS = """module_id:s status:s grade:s reason:s capacity_ah energy_wh soh_pct soh_low_pct soh_high_pct
     soh_source:s resistance_ohm ocv_v soc_pct channel_hours capacity_low_ah capacity_high_ah test_c_rate
@@ -28,39 +28,35 @@ _COLUMNS = """module_id:s status:s grade:s reason:s capacity_ah energy_wh soh_pc
 _TYPES = {"s": pl.String, "i": pl.Int64, "b": pl.Boolean, "": pl.Float64}
 MODULES = pl.Schema({name: _TYPES[kind] for name, _, kind in (c.partition(":") for c in _COLUMNS.split())})
 
-_LEAST_FOR_MEDIAN = 5
-_SUSPECT_CONTACT = 1.5
+_MOST_REASONS_SHOWN = 10
+_MOST_IDS_SHOWN = 5
 
 
 def modules_table(
     findings: Sequence[Findings], carried: Sequence[Mapping[str, str | None]], grader: Grader, recorded: bool
 ) -> pl.DataFrame:
-    references, rows = reference_resistances(findings, grader), []
-    for found in findings:
-        row = found.row | {"resistance_ratio": _resistance_ratio(found, references)}
-        verdict = _verdict(found, row, grader.settings.grading)
-        outcome = {"status": verdict.status, "grade": verdict.grade, "reason": verdict.reason}
-        rows.append(row | outcome | {"notes": " ".join(dict.fromkeys(found.notes)) or None})
+    rows = decide_lot(findings, grader.settings, recorded)
     if grader.settings.protocol.staged:
         _add_hours_saved(rows, grader, recorded)
     return _with_carried(_with_life(pl.DataFrame(rows, schema=MODULES), grader), carried)
 
 
 def reference_resistances(findings: Sequence[Findings], grader: Grader) -> dict[str, float]:
-    """What a resistance is compared with, by its source, the most common first. Only like is compared with like."""
-    by_source: dict[str, list[float]] = defaultdict(list)
-    for found in findings:
-        if found.row.get("resistance_ohm") is not None:
-            by_source[found.row["resistance_source"]].append(found.row["resistance_ohm"])
-    by_source = dict(sorted(by_source.items(), key=lambda item: -len(item[1])))
-    by_source["impedance"] = [found.impedance_ohm for found in findings if found.impedance_ohm]
-    references, when_new = {}, grader.settings.module.resistance_ohm
-    for source, ohms in by_source.items():
-        if when_new is not None and source in ("pulse", "step"):
-            references[source] = when_new
-        elif len(ohms) >= _LEAST_FOR_MEDIAN:
-            references[source] = median(ohms)
-    return references
+    """The lot's kind of resistance with what it is compared with, if it has both."""
+    lot = LotResistance.of(findings, grader.settings.module)
+    return {kind: ohm for kind, ohm in lot.references.items() if kind == lot.kind}
+
+
+def held_lines(modules: pl.DataFrame) -> list[str]:
+    """For the terminal: each reason for which modules are held back, once."""
+    held = modules.filter(pl.col("status") == "needs_test").group_by("reason", maintain_order=True)
+    reasons, lines = held.agg("module_id"), []
+    for reason, ids in reasons.head(_MOST_REASONS_SHOWN).rows():
+        more = f" and {len(ids) - _MOST_IDS_SHOWN} more" if len(ids) > _MOST_IDS_SHOWN else ""
+        lines.append(f"Held back, {', '.join(ids[:_MOST_IDS_SHOWN])}{more}: {reason}")
+    if others := sum(len(ids) for ids in reasons["module_id"][_MOST_REASONS_SHOWN:]):
+        lines.append(f"modules.csv has the reasons for the other {others} that are held back.")
+    return lines
 
 
 def estimate_checks(findings: Sequence[Findings], table: GradeTable) -> pl.DataFrame:
@@ -83,34 +79,6 @@ def outcome_counts(modules: pl.DataFrame, table: GradeTable) -> dict[str, int]:
     """Modules by grade, or by status where there is no grade, from best to worst."""
     counts = Counter(grade or status for status, grade in modules["status", "grade"].iter_rows())
     return {name: counts[name] for name in (*table.names, REJECT, "needs_test", "error") if counts[name]}
-
-
-def _resistance_ratio(found: Findings, references: Mapping[str, float]) -> float | None:
-    """A step in a cycler's log includes that cycler's contacts, so a valid spectrum can overrule it."""
-    source = found.row.get("resistance_source", "")
-    if source not in references:
-        return None
-    ratio = found.row["resistance_ohm"] / references[source]
-    if source != "step" or found.impedance_ohm is None or "impedance" not in references:
-        return ratio
-    by_spectrum = found.impedance_ohm / references["impedance"]
-    if ratio > _SUSPECT_CONTACT * by_spectrum:
-        found.notes.append(
-            f"Its cycler log shows {ratio:.1f} times the reference resistance and its spectrum {by_spectrum:.1f}. "
-            "That suggests a poor contact in the cycler, so the spectrum counts for the grade."
-        )
-        return by_spectrum
-    return ratio
-
-
-def _verdict(found: Findings, row: Mapping[str, Any], table: GradeTable) -> Verdict:
-    if found.verdict is not None:
-        return found.verdict
-    if found.why_no_soh is None:
-        verdict = judge(row, table)
-        assert verdict is not None
-        return verdict
-    return judge({**row, "soh_pct": None}, table) or Verdict("needs_test", None, found.why_no_soh)
 
 
 def _add_hours_saved(rows: list[dict[str, Any]], grader: Grader, recorded: bool) -> None:

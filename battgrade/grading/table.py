@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+from functools import cache
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from battgrade import presets
+from battgrade.grading.checks import check_name
 from battgrade.settings import Settings
 
 REJECT = "reject"
+_LARGEST_FRACTION = 1.2  # no grade starts above 120 % SOH, and no table's best grade at 1.2 %
+
+
+@cache
+def _default() -> dict[str, Any]:
+    return presets.load("grading", "default")
 
 
 class GradeLimits(Settings):
@@ -21,10 +30,12 @@ class GradeLimits(Settings):
     max_resistance_ohm: float | None = Field(default=None, gt=0)
     max_imbalance_mv: float | None = Field(default=None, gt=0)
     """Highest minus lowest resting cell voltage."""
+    max_imbalance_loss_pct: float | None = Field(default=None, gt=0)
+    """The capacity that balancing would win back, in % of the rating."""
     max_self_discharge_mv_per_day: float | None = Field(default=None, gt=0)
     """Fall of the whole module's resting voltage. It is not shared out, since a soft short sits in one cell."""
     appearance: list[str] | None = None
-    """The manifest's appearance entries that allow this grade at best."""
+    """The manifest's appearance entries that allow this grade at best. By default, those of the default table."""
 
 
 class GradeTable(Settings):
@@ -32,7 +43,7 @@ class GradeTable(Settings):
 
     grades: dict[str, GradeLimits] = Field(min_length=1)
     """Limits by grade, as in grading.grades.A.min_soh_pct=85."""
-    rejected_appearance: list[str] = []
+    rejected_appearance: list[str] = Field(default_factory=lambda: list(_default()["rejected_appearance"]))
     """Appearance entries that reject a module at intake."""
     min_insulation_mohm: float | None = Field(default=None, gt=0)
     """Least insulation resistance at intake, in megaohms."""
@@ -42,6 +53,43 @@ class GradeTable(Settings):
     """A cell that rests above this share of its charge limit is overcharged, and rejected."""
     max_misgrade_pct: float = Field(default=2.0, gt=0, lt=50)
     """The accepted risk of a wrong grade among modules graded from an estimate."""
+    required: list[str] = []
+    """The checks without which no passing grade is given, by their names in `not_checked`."""
+    max_soh_pct: float = Field(default=110, ge=100)
+    """A module above this SOH does not fit its rating, and is held back. Few new cells exceed it."""
+    min_best_soh_pct: float = Field(default=30, ge=0)
+    """A lot whose best module is below this SOH does not fit its rating, and is held back."""
+
+    @field_validator("required", mode="before")
+    @classmethod
+    def _known_checks(cls, given: Any) -> Any:
+        names = given.split(",") if isinstance(given, str) else given or []
+        return [check_name(str(name)) for name in names] if isinstance(names, list | tuple) else names
+
+    @model_validator(mode="after")
+    def _in_percent(self) -> Self:
+        limits = self.boundaries_pct
+        if any(0 < each < 1 for each in limits) or 0 < limits[0] <= _LARGEST_FRACTION:
+            name = next(name for name in self.names if 0 < self.grades[name].min_soh_pct <= _LARGEST_FRACTION)
+            value = self.grades[name].min_soh_pct
+            raise ValueError(
+                f"grading.grades.{name}.min_soh_pct={value:g} looks like a fraction. "
+                f"Give each limit in per cent: {100 * value:g}."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _with_default_words(self) -> Self:
+        """The default table's lists go to the grades in order, the last grade taking those that are left over."""
+        own = [word for limits in self.grades.values() for word in limits.appearance or ()]
+        taken, last = {*own, *self.rejected_appearance}, len(self.grades) - 1
+        lists = [limits["appearance"] for limits in _default()["grades"].values()]
+        for rank, name in enumerate(self.names):
+            if self.grades[name].appearance is None:
+                mine = lists[rank:] if rank == last else lists[rank : rank + 1]
+                entries = [word for each in mine for word in each if word not in taken]
+                self.grades[name] = self.grades[name].model_copy(update={"appearance": entries})
+        return self
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

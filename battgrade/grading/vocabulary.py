@@ -136,7 +136,8 @@ REMARK_HEADING = (
     r"|problems?|inspection|bemerkung\w*|anmerkung\w*|kommentar\w*|befund|notas?|opmerking\w*|비고|备注|備考"
 )
 NAME_HEADING = (
-    r"supplier|vendor|seller|buyer|customer|owner|dealer|source|origin|shelf|rack|bin|box|pallet|location|site|city|town"
-    r"|country|address|car|vehicle|model|make|maker|manufacturer|brand|operator|technician|inspector|tester|by|name|id"
-    r"|serial|vin|lot|batch|order|invoice|price|value|cost|lieferant|hersteller|lager\w*|fournisseur|proveedor"
+    r"supplier|vendor|seller|buyer|customer|owner|dealer|source|origin|shelf|rack|bin|box|pallet|location|site|city"
+    r"|town|country|address|car|vehicle|model|make|maker|manufacturer|brand|operator|technician|inspector|tester|by"
+    r"|name|id|serial|vin|lot|batch|order|invoice|price|value|cost"
+    r"|lieferant|hersteller|lager\w*|fournisseur|proveedor"
 )

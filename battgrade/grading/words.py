@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from battgrade.grading import vocabulary
+from battgrade.grading.table import REJECT
 
 DAMAGE, SUSPECT, ALSO_NAME, WEAR, DENT, GOOD, UNKNOWN = "DSdWKGu"
-_OWN = "L"  # a word that only the user's grade table knows
 
 # The first kind that fits a word counts.
 _KINDS = {
@@ -41,7 +41,7 @@ _KINDS = {
 }
 # X is a word such as "damage" that may follow another: "no water damage" is one negated item.
 _GENERAL = re.compile("damage|marks|stains|residue|ingress|smell")
-_ITEM = "f*(?:[DSdWKLp]X|[DSdWKLX])"
+_ITEM = "f*(?:[DSdWKp]X|[DSdWKX])"
 _NEGATED = (
     re.compile(f"{_ITEM}(?::?f*[NZ]f*(?=,|$)|Z(?=[AGDSdWK]))"),  # "swelling: none", "leak-free"
     re.compile(f"N{_ITEM}(?:(?:,{_ITEM})*,?O{_ITEM})*"),  # "no swelling, leaks or cracks"
@@ -72,7 +72,7 @@ class Mark:
 def plain(text: str) -> str:
     """In lower case, without accents, and with contractions written out."""
     text = re.sub("[\u0300-\u036f\ufe0f\u200b-\u200d\u00ad]", "", unicodedata.normalize("NFKD", text))
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFC", text)).casefold()
+    text = re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFC", text)).casefold()
     text = re.sub(r"\b(wo|ca)n ?['’`]?t\b|\bcannot\b", "does not", text)
     text = re.sub(r"\b(is|was|are|were|do|does|did|has|have|had|[cw]ould|ai)n ?['’`]?t\b", "does not", text)
     text = re.sub(r"\bw/o\b", "without", re.sub(r"['’]s\b", "", text))
@@ -81,7 +81,7 @@ def plain(text: str) -> str:
 
 def stems(text: str) -> tuple[str, ...]:
     """The words without their English endings, by which a grade table's entries are matched."""
-    return tuple(_stem(word) for word in re.findall(r"\w+|[^\w\s,;.!]", plain(text)))
+    return tuple(_stem(word) for word in re.findall(r"\w+|\S", plain(text).rstrip(".!")))
 
 
 def read(text: str, phrases: Phrases | None = None) -> list[Mark]:
@@ -137,7 +137,7 @@ def _with_phrases(words: list[Mark], phrases: Phrases) -> Iterator[Mark]:
             part, grade = words[at : at + size], phrases.get(tuple(found[at : at + size]))
             kinds = [word.kind for word in part]
             if grade is not None and (kinds[0] != "N" or UNKNOWN in kinds):
-                kind = kinds[0] if size == 1 and kinds[0] in "DSdWKG" else _OWN
+                kind = kinds[0] if size == 1 and kinds[0] in "DSdWKG" else DAMAGE if grade == REJECT else GOOD
                 mark, length = Mark(" ".join(word.text for word in part), kind, grade), size
                 break
         yield mark
@@ -147,8 +147,10 @@ def _with_phrases(words: list[Mark], phrases: Phrases) -> Iterator[Mark]:
 def _marks(words: list[Mark], shape: str) -> Iterator[Mark]:
     certain, alone = not _OPEN.search(shape), UNKNOWN not in shape
     counted = re.search("[DWKX]", shape)  # "2 scratches"
+    if re.fullmatch("[^DSdWKGXeu]*[pt][^DSdWKGXeu]*", shape):  # "ok, except the terminal"
+        yield Mark(" ".join(word.text for word in words), UNKNOWN)
     for word in words:
-        if word.kind in "DSdWKGLe":
+        if word.kind in "DSdWKGe":
             yield Mark(word.text, GOOD if word.kind == "e" else word.kind, word.listed, certain, alone)
         elif word.kind in "uNZhs" or (word.kind == "n" and not counted):
             yield Mark(word.text, UNKNOWN)

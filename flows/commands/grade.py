@@ -12,7 +12,7 @@ from battgrade.bench.instruments import holding
 from battgrade.errors import ConfigError
 from battgrade.flows.dry_run import describe
 from battgrade.flows.grade_config import Config
-from battgrade.flows.output import open_output, require_apart, say
+from battgrade.flows.output import open_output, require_apart, say, warn
 from battgrade.flows.sources import prepare, set_aside
 from battgrade.store.run import LOCK_FILE
 
@@ -25,6 +25,9 @@ _WRITES = ("modules", "fits", "fitted", "packs", "layout", "unused", "results", 
 
 def run(config: Config, earlier_variants: Sequence[Config] = ()) -> int:
     job = prepare(config, earlier_variants)
+    if config.dry_run or job.channels:  # while the type can still be corrected
+        for doubt in config.module.doubts():
+            warn(f"Warning: {doubt}")
     if config.dry_run:
         for line in describe(job):
             say(line)

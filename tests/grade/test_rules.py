@@ -1,7 +1,8 @@
 import pytest
 
 from battgrade import presets
-from battgrade.grading.intake import best_for_appearance
+from battgrade.errors import ConfigError
+from battgrade.grading.remarks import best_for_appearance
 from battgrade.grading.rules import judge
 from battgrade.grading.table import GradeTable
 
@@ -20,7 +21,10 @@ TABLE = GradeTable.parse(presets.load("grading", "default"))
             {"soh_pct": 91.0, "resistance_ratio": 2.2},
             "B: resistance 2.2 times the reference, above 2 (SOH 91.0 %)",
         ),
-        ({"soh_pct": 75.0, "appearance": "Scratched"}, "B: SOH 75.0 %, below 80 %; appearance 'Scratched'"),
+        (
+            {"soh_pct": 85.0, "imbalance_loss_pct": 7.0},
+            "B: capacity lost to imbalance 7.0 %, above 5 (SOH 85.0 %)",
+        ),
         ({"self_discharge_mv_per_day": 9.0}, "reject: self-discharge 9.0 mV a day, above 5"),
     ],
 )
@@ -33,19 +37,43 @@ def test_without_an_soh_nothing_but_a_reject_is_certain():
     assert judge({"imbalance_mv": 130.0}, TABLE) is None
 
 
-@pytest.mark.parametrize(
-    ("text", "grade"),
-    [
-        (" OK ", "A"),
-        ("No damage", "A"),
-        ("minor scratches", "B"),
-        ("good, one dent", "C"),
-        ("Leak at the terminal", "reject"),
-        ("ok but swollen", "reject"),
-        ("not ok", None),
-        ("no swelling", None),
-        ("purple", None),
-    ],
-)
-def test_appearance_counts_by_its_worst_word_and_is_never_guessed(text, grade):
-    assert best_for_appearance(text, TABLE) == grade
+def test_a_remark_limits_the_grade():
+    verdict = judge({"soh_pct": 75.0}, TABLE, [("B", "appearance 'Scratched'")])
+    assert verdict.reason == "B: SOH 75.0 %, below 80 %; appearance 'Scratched'"
+
+
+@pytest.mark.parametrize("limits", [(0.85, 0.75, 0.65), (0.85, 70, 60), (1, 0)])
+def test_a_table_in_fractions_is_refused(limits):
+    with pytest.raises(ConfigError, match="looks like a fraction"):
+        GradeTable.parse(
+            {"grades": {f"G{n}": {"min_soh_pct": pct} for n, pct in enumerate(limits)}}, "grading."
+        )
+
+
+def test_the_default_words_apply_to_a_table_of_ones_own_unless_replaced():
+    grades = {"Premium": {"min_soh_pct": 83}, "Standard": {"min_soh_pct": 72}}
+    table = GradeTable.parse({"grades": grades})
+    assert [best_for_appearance(text, table) for text in ("ok", "scuffed", "dented", "swollen")] == [
+        "Premium",
+        "Standard",
+        "Standard",
+        "reject",
+    ]
+    assert GradeTable.parse(table.model_dump()) == table
+    grades["Premium"]["appearance"], grades["Standard"]["appearance"] = ["tiptop"], ["corroded", "2"]
+    table = GradeTable.parse({"grades": grades, "rejected_appearance": ["red tag"]})
+    texts = ("tiptop", "corroded", "2", "tiptop, red tag", "ok", "swollen", "not tiptop")
+    assert [best_for_appearance(text, table) for text in texts] == [
+        "Premium",
+        "Standard",
+        "Standard",
+        "reject",
+        None,
+        None,
+        None,
+    ]
+
+
+def test_an_unknown_required_check_is_refused_with_the_known_ones():
+    with pytest.raises(ConfigError, match=r"'hipot'.*insulation, imbalance, self_discharge"):
+        GradeTable.parse(TABLE.model_dump() | {"required": ["Self-discharge", "hipot"]}, "grading.")

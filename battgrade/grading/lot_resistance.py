@@ -1,0 +1,128 @@
+"""One kind of resistance for a whole lot: the best that it has. Figures of different kinds do not compare."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from battgrade.grading.findings import Findings
+from battgrade.records import ModuleType
+
+KINDS = {
+    "pulse": "a current pulse",
+    "manifest": "the manifest",
+    "impedance": "a sound spectrum",
+    "step": "a current step in a cycler log",
+}
+"""From best to worst. A step includes the cycler's contacts, and is mostly taken at full charge."""
+
+_LEAST_FOR_MEDIAN = 5
+_ENOUGH = 0.8  # of the modules that the commonest kind covers: a better kind may miss a few
+# Modules of like capacity have like resistance: their median difference is under 10 % in a lab's own figures.
+_MOST_SCATTER = 0.15
+_STEEPEST_RISE = 4.0  # resistance doubles, at most, while a sixth of the capacity goes
+_SUSPECT_CONTACT = 1.5
+
+
+@dataclass(frozen=True)
+class LotResistance:
+    kind: str | None
+    """None where the lot has no sound figure."""
+    references: dict[str, float]
+    """What each sound kind is compared with: the type's resistance when new, or the lot's median."""
+    scatter: float | None
+    """How much the steps of like modules differ, where that rules them out."""
+
+    @classmethod
+    def of(cls, findings: Sequence[Findings], module: ModuleType) -> LotResistance:
+        ohms = {kind: [f.resistances[kind] for f in findings if kind in f.resistances] for kind in KINDS}
+        scatter = _step_scatter(findings)
+        ohms = {kind: values for kind, values in ohms.items() if values and not (kind == "step" and scatter)}
+        most = max(map(len, ohms.values()), default=0)
+        references = {kind: median(each) for kind, each in ohms.items() if len(each) >= _LEAST_FOR_MEDIAN}
+        if module.resistance_ohm is not None:
+            references |= {kind: module.resistance_ohm for kind in ("pulse", "step") if kind in ohms}
+        kind = next((kind for kind, values in ohms.items() if len(values) >= _ENOUGH * most), None)
+        return cls(kind, references, scatter)
+
+    def columns(self, found: Findings) -> dict[str, Any]:
+        if self.kind is None or self.kind not in found.resistances:
+            return {}
+        if self.kind == "step" and self._overruled_by(found):
+            return {}
+        figure = {"resistance_ohm": found.resistances[self.kind], "resistance_source": self.kind}
+        return figure | {"resistance_ratio": self._ratio(found, self.kind)}
+
+    def other_ratios(self, found: Findings) -> dict[str, float]:
+        """The module's other sound figures over their references. A step counts only where nothing overrules it."""
+        ratios = {kind: ratio for kind in found.resistances if (ratio := self._ratio(found, kind))}
+        if len(ratios) > 1:
+            ratios.pop("step", None)
+        if "manifest" in found.resistances and "manifest" not in ratios and self.kind in found.resistances:
+            # Too few were listed for a median. A meter reads no more than a test does, so that will serve.
+            usual_ohm = self.references.get(self.kind, found.resistances[self.kind])
+            ratios["manifest"] = found.resistances["manifest"] / usual_ohm
+        return {kind: ratio for kind, ratio in ratios.items() if kind != self.kind}
+
+    def notes(self, found: Findings) -> Iterator[str]:
+        if self.kind is None or not found.resistances:
+            return
+        if kind := self._overruled_by(found):
+            yield (
+                f"Its cycler log shows {self._ratio(found, 'step'):.1f} times the reference resistance, and "
+                f"{KINDS[kind]} {self._ratio(found, kind):.1f}. That suggests a poor contact in the cycler, so the "
+                "log's figure does not count."
+            )
+        if self.kind not in found.resistances:
+            yield (
+                f"Its resistance is left empty. The lot's is from {KINDS[self.kind]}, which it lacks, and figures "
+                "of different kinds do not compare."
+            )
+
+    def warnings(self, findings: Sequence[Findings]) -> Iterator[str]:
+        both = [f.resistances for f in findings if {"impedance", "step"} <= f.resistances.keys()]
+        extra = median(ohms["impedance"] / ohms["step"] for ohms in both) if both else 0.0
+        if self.kind == "impedance" and extra > _SUSPECT_CONTACT:
+            yield (
+                f"The spectra show {extra:.1f} times the resistance that the cycler logs do, so much of it is that "
+                "of the analyser's leads. It still ranks the modules, but their true spread is wider than stated."
+            )
+        if self.kind is None and self.scatter:
+            yield (
+                f"Resistance was neither graded nor matched. In the cycler logs it differs by {self.scatter:.0%} "
+                "between modules of like capacity, so it is mostly that of the contacts. Add spectra, or four-wire "
+                "readings as `resistance_ohm` in the manifest."
+            )
+
+    def _overruled_by(self, found: Findings) -> str | None:
+        """The better kind by which the module's resistance is much less unusual than its step shows."""
+        step = self._ratio(found, "step") or 0.0
+        ratios = {kind: ratio for kind in KINDS if (ratio := self._ratio(found, kind))}
+        return next((kind for kind, ratio in ratios.items() if step > _SUSPECT_CONTACT * ratio), None)
+
+    def _ratio(self, found: Findings, kind: str) -> float | None:
+        known = kind in found.resistances and kind in self.references
+        return found.resistances[kind] / self.references[kind] if known else None
+
+
+def _step_scatter(findings: Sequence[Findings]) -> float | None:
+    """The median difference between neighbours in capacity, if it is too large to be the modules' own.
+
+    Resistance that rises with wear is taken off first, since in a small lot neighbours are far apart.
+    """
+    pairs = sorted(
+        (found.row["capacity_ah"], found.resistances["step"])
+        for found in findings
+        if "step" in found.resistances and found.row.get("capacity_ah")
+    )
+    if len(pairs) < 2 * _LEAST_FOR_MEDIAN:
+        return None
+    capacity, ohms = np.log(pairs).T
+    rise, worn = -np.diff(ohms), np.diff(capacity)
+    unexplained = np.abs(rise - np.clip(rise, 0, _STEEPEST_RISE * worn))
+    scatter = float(np.expm1(np.median(unexplained)))
+    return scatter if scatter > _MOST_SCATTER else None
