@@ -137,7 +137,7 @@ KINDS = {
     "spectrum": (spectrum_rows(), lambda path: [s.to_frame().rows() for s in read(path).spectra]),
     "manifest": (
         [line.split(",") for line in _MANIFEST.splitlines()],
-        lambda path: [replace(entry, extra={}) for entry in read_manifest(path)],
+        lambda path: [replace(entry, extra={}, unused={}) for entry in read_manifest(path)],
     ),
     "modules": ([line.split(",") for line in _MODULES.splitlines()], _modules),
 }

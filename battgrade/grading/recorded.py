@@ -13,8 +13,8 @@ from battgrade.grading.evidence import Evidence
 from battgrade.grading.settings import Grader
 from battgrade.grading.staging import decide, needs_capacity
 from battgrade.readers import dating
+from battgrade.readers.entries import ManifestEntry
 from battgrade.readers.lot import Lot, LotModule
-from battgrade.readers.manifest import ManifestEntry
 from battgrade.readers.measurement import Reading, read
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
@@ -42,7 +42,11 @@ def import_files(
     Under the staged protocol the traces are opened only if the spectra leave the module undecided.
     """
     importer = _Importer(
-        run, ModuleRecord(module_id=module.module_id, entry=entry, done=True), reading, grader, module.folder
+        run,
+        ModuleRecord(module_id=module.module_id, entry=entry, unused=list(module.unused), done=True),
+        reading,
+        grader,
+        module.folder,
     )
     record, settings = importer.record, grader.settings
     for path in module.spectra:
@@ -105,6 +109,8 @@ class _Importer:
             self.problems.append(str(error))
             return
         self.hashes[str(path)] = sha256(path)
+        self.record.unused += found.unused
+        self._keep_remarks(found.remarks)
         notes = [note if path.name in note else f"{path.name}: {note}" for note in notes]
         before = len(self.record.measurements)
         if found.trace is not None:
@@ -114,6 +120,12 @@ class _Importer:
             seconds = 0.0 if found.trace is not None else _sweep_s(spectrum)
             self.folder.write(self._list("sweep", path, seconds, notes), spectrum, durable=False)
         self._date(found, self.record.measurements[before:])
+
+    def _keep_remarks(self, remarks: dict[str, str]) -> None:
+        """A log's remarks are judged as the manifest's are."""
+        extra = self.record.entry.extra
+        added = {name: "; ".join(filter(None, [extra.get(name), text])) for name, text in remarks.items()}
+        self.record.entry = self.record.entry.model_copy(update={"extra": extra | added})
 
     def _date(self, found: Reading, measurements: list[Measurement]) -> None:
         path, lot = found.path, self._lot

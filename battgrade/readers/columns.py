@@ -37,10 +37,12 @@ _NAMES = {
     ],
     "cell": [
         r"(cell|aux)?(voltage|volt|[uv])(cell|c)?[a-z]?\d{1,3}|(cell|c|aux|셀)\d{1,3}(voltage|volts?|v|전압)?"
+        r"|(zelle|zell(en)?spannung|cellule|tap|单体(电压)?)\d{1,3}|auxiliarychanneltu\d{1,3}u"
     ],
     "temperature": [
         f"(cell|battery|batt?|module|pack|surface|aux)?temp(erature?)?{_SENSOR}(measured|cell)?|온도|温度",
-        r"t(cell|surf|surface|batt?)|(aux)?t\d{0,3}|aux\d+(temperature)?|logtemp\d+|surfacetemperaturet\d",
+        r"t(cell|surf|surface|batt?)|(aux)?t\d{0,3}|aux\d+(temperature)?|logtemp\d+|surfacetemperaturet\d"
+        r"|auxiliarychanneltu\d{1,3}t",
         "(ambient|environment|chamber|room)t(emp(erature)?)?|tamb",
     ],
     "cycle": ["cyc(le)?(index|number|no|id|count|c)?|zyklus|사이클|循环号?", "totalcycle|cyclep"],

@@ -1,4 +1,4 @@
-"""Modules' ids from the names of their files.
+"""Modules' short ids, such as the 7 of Cell7, from the names of files that have no serial.
 
 The parts of a name that tell of the test (dates, temperatures, rates, repeats, words such as "charge") are
 set aside. The id is what still differs between like files. Where that leaves a doubt, we refuse.
@@ -213,8 +213,12 @@ def _own_id(name: Name, numbers: list[str], known: set[str], common: set[str]) -
 
 
 def _ambiguous(family: list[Name], why: str) -> AmbiguousIds:
-    shown = ", ".join(name.path.as_posix() for name in family[:3])
+    return ambiguous([name.path for name in family], why)
+
+
+def ambiguous(paths: Sequence[PurePath], why: str) -> AmbiguousIds:
+    shown = ", ".join(path.as_posix() for path in paths[:3])
     return AmbiguousIds(
         f"cannot tell the modules' ids from names such as {shown}: {why}. "
-        "Add a manifest.csv with the columns module_id and file."
+        "Give instrument.id_pattern, or add a manifest.csv with the columns module_id and file."
     )

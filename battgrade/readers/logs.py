@@ -44,7 +44,12 @@ def read_logs(
                     f"{file}: holds impedance spectra, not a cycler log. Use `battgrade fit`."
                 )
             log = Log(reading.trace, module, name, rests, confidence_pct)
-            notes = [*reading.notes, *check_log(log), *filter(None, [no_step_note(log)])]
+            notes = [
+                *reading.notes,
+                *(each.what for each in reading.unused if each.holds),
+                *check_log(log),
+                *filter(None, [no_step_note(log)]),
+            ]
         except NotAMeasurement as error:
             found.skipped[name] = error
         except InputError as error:

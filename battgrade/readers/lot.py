@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import os
 import re
-from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
 from battgrade.errors import InputError
-from battgrade.readers import ids, names
+from battgrade.readers import identity, ids, lot_doubts
 from battgrade.readers.clocks import no_time_column
+from battgrade.readers.entries import ManifestEntry
 from battgrade.readers.folders import find_files, natural
-from battgrade.readers.manifest import ManifestEntry, read_manifest
+from battgrade.readers.listing import Listing, shown
+from battgrade.readers.lot_tables import IdsInNames, LotTables, find_tables
+from battgrade.readers.manifest import read_manifest
 from battgrade.readers.measurement import Kind, NotAMeasurement, sniff
+from battgrade.readers.namesakes import Namesakes
 from battgrade.readers.settings import ReadSettings
+from battgrade.store.modules import Unused
 
 _MANIFESTS = ("manifest.csv", "manifest.xlsx")
-_MOST_PATTERNS = 200
+_MOST_NOTES = 10
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class LotModule:
     """Each with a message that names it."""
     folder: Path | None = None
     """The lot's."""
+    unused: tuple[Unused, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,12 @@ def scan_lot(path: Path, settings: ReadSettings | None = None, manifest: Path | 
     files = find_files(path)
     manifest = Path(manifest) if manifest else _find_manifest(path, files)
     scan = _Scan(path, settings, read_manifest(manifest, settings) if manifest else [])
-    claimed = scan.take_listed() | ({_same(manifest)} if manifest else set())
+    files = [file for file in files if not manifest or _same(file) != _same(manifest)]
+    claimed = scan.take_tables(files) | scan.take_listed()
     scan.take_unlisted([file for file in files if _same(file) not in claimed])
     scan.check()
-    return Lot(scan.modules(), sorted(scan.skipped, key=lambda s: natural(str(s[0]))), scan.notes, manifest)
+    skipped = sorted(scan.skipped, key=lambda each: natural(str(each[0])))
+    return Lot(scan.modules(), skipped, scan.notes, manifest or next(iter(scan.tables.used), None))
 
 
 def _same(file: Path) -> str:
@@ -73,17 +80,18 @@ def _files_in(named: Path) -> list[Path]:
 
 
 def _find_manifest(folder: Path, files: list[Path]) -> Path | None:
+    """The first of that name. Any other is merged with it, as a table of another name is."""
     found = [file for file in files if file.name.lower() in _MANIFESTS]
-    found = [file for file in found if file.parent == folder] or found
-    if len(found) > 1:
-        raise InputError(f"{folder}: has two manifests, {found[0]} and {found[1]}. Keep one.")
-    return found[0] if found else None
+    return min(found, key=lambda file: file.parent != folder, default=None)
 
 
 class _Scan:
     def __init__(self, path: Path, settings: ReadSettings, entries: list[ManifestEntry]) -> None:
         self.path, self.settings = path, settings
-        self.entries = {entry.module_id: entry for entry in entries}
+        self.listing = Listing(
+            {each.module_id: each for each in entries}, {each.module_id for each in entries}
+        )
+        self.tables = LotTables()
         self.kinds: dict[Path, Kind] = {}
         self.errors: dict[Path, InputError] = {}
         self.owners: dict[Path, str] = {}
@@ -91,11 +99,15 @@ class _Scan:
         self.notes: list[str] = []
         self._depth = len(path.parts) - path.is_file()
 
+    @property
+    def entries(self) -> dict[str, ManifestEntry]:
+        return self.listing.entries
+
     def _within(self, file: Path) -> PurePath:
         return PurePath(*file.parts[self._depth :])
 
     def _sniff(self, files: Iterable[Path]) -> None:
-        for file in files:
+        for file in (file for file in files if file not in self.kinds and file not in self.errors):
             try:
                 kind = sniff(file, self.settings)
             except InputError as error:
@@ -115,17 +127,39 @@ class _Scan:
                 self._sniff(files)
                 claimed |= set(map(_same, files))
                 for file in files:
+                    if self.owners.get(file, entry.module_id) != entry.module_id:
+                        raise InputError(
+                            f"{file} is listed for both '{self.owners[file]}' and '{entry.module_id}'. "
+                            "Correct the manifests."
+                        )
                     if file != named and isinstance(self.errors.get(file), NotAMeasurement):
                         self._skip(file, self.errors[file])
                     else:
                         self.owners[file] = entry.module_id
         return claimed
 
-    def take_unlisted(self, files: list[Path]) -> None:
-        if self.entries and all(entry.files for entry in self.entries.values()):
-            self.skipped += [(file, "not in the manifest.") for file in files]
-            return
+    def take_tables(self, files: list[Path]) -> set[str]:
+        """Merge in the other tables that list the modules, and return the files that are nothing else."""
         self._sniff(files)
+        timed = any(kind.trace and not kind.untimed for kind in self.kinds.values())
+        measured = {
+            f
+            for f, kind in self.kinds.items()
+            if not (kind.untimed and timed and not self.settings.sample_period_s)
+        }
+        tables = [f for f in files if f not in measured or self.kinds[f].lists_modules]
+        lot_ids = IdsInNames(self.entries, map(self._within, measured))
+        found = find_tables(tables, lot_ids.has, self.settings)
+        self.listing.add(found.entries)
+        self.notes += found.notes
+        self.tables = found
+        return {_same(file) for file in found.used if file not in measured}
+
+    def take_unlisted(self, files: list[Path]) -> None:
+        if self.listing.named and all(self.entries[name].files for name in self.listing.named):
+            for file in files:
+                self._skip(file, "not in the manifest.")
+            return
         kinds = {
             file: "trace" if self.kinds[file].trace else "spectrum" for file in self._measurements(files)
         }
@@ -133,9 +167,19 @@ class _Scan:
         # An unreadable file whose path differs from a measurement's only in its numbers is one of that kind.
         alike = {_unnumbered(file): kind for file, kind in kinds.items()} if unreadable else {}
         kinds |= {file: alike[_unnumbered(file)] for file in unreadable if _unnumbered(file) in alike}
-        spelt = self._spelt_ids(kinds)
+        found = self._identify(kinds)
+        spelt = {file: found.ids[name] for file in kinds if (name := self._within(file)) in found.ids}
+        for file in (file for file in kinds if file not in spelt and file not in self.errors):
+            self._skip(file, "instrument.id_pattern does not match its path.")
         spelt |= self._damaged([file for file in unreadable if file not in spelt], spelt)
-        for file, module_id in self._unified(spelt).items():
+        within = {self._within(file): file for file in spelt}
+        found.ids = {name: spelt[file] for name, file in within.items()}
+        traces = {name for name, file in within.items() if file in self.kinds and self.kinds[file].trace}
+        self.notes += found.notes[:_MOST_NOTES]
+        if more := found.notes[_MOST_NOTES:]:
+            self.notes.append(f"{len(more)} more note(s) of this kind on the modules' ids are not shown.")
+        for name, module_id in self.listing.spell(found, traces).items():
+            file = within[name]
             if module_id in self.entries and self.entries[module_id].files:
                 self._skip(file, f"not among the files that the manifest lists for {module_id}.")
             else:
@@ -160,81 +204,34 @@ class _Scan:
                 del self.kinds[file]
         return [file for file in found if file in self.kinds]
 
-    def _spelt_ids(self, files: dict[Path, str]) -> dict[Path, str]:
-        within = {self._within(file): file for file in files}
-        kinds = {name: files[file] for name, file in within.items()}
+    def _identify(self, files: dict[Path, str]) -> identity.Identified:
+        kinds = {self._within(file): kind for file, kind in files.items()}
+        if pattern := self.settings.id_pattern:
+            found = {name: own for name in kinds if (own := identity.by_pattern(pattern, name))}
+            if kinds and not found:
+                example = next(iter(kinds)).as_posix()
+                raise InputError(
+                    f"instrument.id_pattern matches no file in {self.path}, such as {example}. Correct it."
+                )
+            return identity.Identified(found)
         lot = self.path.stem if self.path.is_file() else self.path.resolve().name
         try:
-            return {within[name]: found for name, found in ids.infer(kinds, lot, self.entries).items()}
+            return identity.identify(kinds, lot, self.entries)
         except ids.AmbiguousIds as error:
-            listed = {names.key(module_id): module_id for module_id in self.entries}
-            found = {file: names.spans(name) & listed.keys() for name, file in within.items()}
-            if any(len(keys) != 1 for keys in found.values()):
-                raise InputError(f"{self.path}: {error}") from None
-            return {file: listed[keys.pop()] for file, keys in found.items()}
+            raise InputError(f"{self.path}: {error}") from None
 
     def _damaged(self, files: list[Path], spelt: dict[Path, str]) -> dict[Path, str]:
         """The ids of unreadable files that are named like the measurements or after a module. The rest are strays."""
-        if not files:
-            return {}
-        counts = Counter(names.pattern(self._within(file), module_id) for file, module_id in spelt.items())
-        patterns = [re.compile(each, re.IGNORECASE) for each, _ in counts.most_common(_MOST_PATTERNS) if each]
-        known = {names.key(module_id): module_id for module_id in (*spelt.values(), *self.entries)}
-        exported = {file.with_suffix("") for file in spelt}
         found = {}
+        named = {self._within(file): module_id for file, module_id in spelt.items()} if files else {}
+        namesakes = Namesakes(named, self.entries, self.settings.id_pattern)
         for file in files:
-            name, error = self._within(file), self.errors[file]
-            like = next((match[1] for each in patterns if (match := each.fullmatch(name.as_posix()))), None)
-            if (
-                like is None
-                and not isinstance(error, NotAMeasurement)
-                and file.with_suffix("") not in exported
-            ):
-                named = names.spans(name) & known.keys()
-                like = known[named.pop()] if len(named) == 1 else None
-            if like is None:
-                self._skip(file, error)
+            error = self.errors[file]
+            if module_id := namesakes.owner(self._within(file), not isinstance(error, NotAMeasurement)):
+                found[file] = module_id
             else:
-                found[file] = like
+                self._skip(file, error)
         return found
-
-    def _unified(self, spelt: dict[Path, str]) -> dict[Path, str]:
-        """One spelling for each module: the manifest's, or else that of its first trace."""
-        order = sorted(spelt, key=lambda file: not (file in self.kinds and self.kinds[file].trace))
-        distinct = self._clashes(spelt)
-        listed: dict[str, list[str]] = defaultdict(list)
-        for module_id in self.entries:
-            listed[names.key(module_id)].append(module_id)
-        by_number = self._by_number()
-        first: dict[str, str] = {}
-        found = {}
-        for file in order:
-            own, key = spelt[file], names.key(spelt[file])
-            if own in self.entries or key in distinct or len(listed.get(key, ())) > 1:
-                found[file] = own
-                continue
-            if self.entries and key not in listed:
-                # The manifest may have a longer form of the id: LF-007 for 007.
-                longer = [
-                    k for k in names.spans(self._within(file)) & listed.keys() if f"-{key}-" in f"-{k}-"
-                ]
-                key = longer[0] if len(longer) == 1 else by_number.get(key, key)
-            found[file] = listed[key][0] if key in listed else first.setdefault(key, own)
-        return found
-
-    def _by_number(self) -> dict[str, str]:
-        """The manifest's ids by their last part, if that is all that differs between them."""
-        parts = [names.key(module_id).rpartition("-") for module_id in self.entries]
-        return {part[2]: "".join(part) for part in parts} if len({part[0] for part in parts}) == 1 else {}
-
-    def _clashes(self, spelt: dict[Path, str]) -> set[str]:
-        """Keys that like files spell in two ways: cap_7 and cap_007 side by side are two modules."""
-        first: dict[tuple[str, str], str] = {}
-        keys = set()
-        for file, own in spelt.items():
-            if first.setdefault((names.key(own), str(file).replace(own, "")), own) != own:
-                keys.add(names.key(own))
-        return keys
 
     def check(self) -> None:
         if not self.owners and not self.entries:
@@ -249,17 +246,28 @@ class _Scan:
             raise no_time_column(f"{self.path}, in every trace")
 
     def modules(self) -> list[LotModule]:
-        files: dict[str, list[Path]] = {module_id: [] for module_id in self.entries}
+        files: dict[str, list[Path]] = {}
         for file, module_id in self.owners.items():
             files.setdefault(module_id, []).append(file)
-        modules = [self._module(module_id, files[module_id]) for module_id in sorted(files, key=natural)]
-        self._note("not in the manifest", [m for m in modules if self.entries and m.entry is None])
-        self._note("with several traces", [m for m in modules if len(m.traces) > 1])
+        unlisted = [each for each in files if self.listing.named and each not in self.entries]
+        self.notes += self.listing.settle(files)
+        self.listing.carry(self.tables.words, files)
+        self.notes += lot_doubts.of_manifests(self.entries.values())
+        ids = sorted({*files, *self.entries}, key=natural)
+        strays = [(file, self._within(file), self.kinds.get(file), why) for file, why in self.skipped]
+        unused = lot_doubts.of_modules(
+            ids, [name for name in files if name not in self.listing.named], strays, self.settings
+        )
+        modules = [self._module(each, files.get(each, []), unused.get(each, [])) for each in ids]
+        self._note("not in the manifest", [each for each in unlisted if each not in self.listing.loose])
+        self._note("with several traces", [m.module_id for m in modules if len(m.traces) > 1])
         if any(m.traces for m in modules) and any(m.spectra for m in modules):
-            self._note("with a spectrum but no trace", [m for m in modules if m.spectra and not m.traces])
+            self._note(
+                "with a spectrum but no trace", [m.module_id for m in modules if m.spectra and not m.traces]
+            )
         return modules
 
-    def _module(self, module_id: str, files: list[Path]) -> LotModule:
+    def _module(self, module_id: str, files: list[Path], unused: list[Unused]) -> LotModule:
         kinds = [(file, self.kinds[file]) for file in files if file in self.kinds]
         return LotModule(
             module_id,
@@ -268,9 +276,11 @@ class _Scan:
             tuple(file for file, kind in kinds if kind.spectrum),
             tuple((file, str(self.errors[file])) for file in files if file in self.errors),
             self.path if self.path.is_dir() else None,
+            tuple(unused),
         )
 
-    def _note(self, what: str, modules: list[LotModule]) -> None:
-        if modules:
-            shown = ", ".join(module.module_id for module in modules[:5]) + (", …" if modules[5:] else "")
-            self.notes.append(f"{len(modules)} module(s) {what}: {shown}.")
+    def _note(self, what: str, module_ids: list[str]) -> None:
+        if module_ids:
+            self.notes.append(
+                f"{len(module_ids)} module(s) {what}: {shown(sorted(module_ids, key=natural))}."
+            )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -15,81 +15,63 @@ import polars as pl
 from battgrade.errors import InputError
 from battgrade.readers import dates, units
 from battgrade.readers.cells import MISSING
+from battgrade.readers.entries import FAILED, PASSED, ManifestEntry, merge, merge_rows
+from battgrade.readers.manifest_columns import FINDINGS, FIRST_APPEARANCE, NAMES, SYNONYMS, short, unread
+from battgrade.readers.manifest_files import holds_files, paths
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import Table, open_table
+from battgrade.readers.tables import Table, each_table, open_table
 
-_OCV = "(ocv|opencircuitvoltage|rest(ing)?voltage|voltage)"
-_DATE = "(ocv)?(date|time|datetime)"
-_EARLIER = "(1|first|earlier|earliest|initial|previous|before|arrival|start)"
-_LATER = "(2|second|later|last|latest|final|after|end)"
-# Patterns for squashed headings.
-_SYNONYMS = {
-    "channel": "ch|chan|channel(no|number|id)|채널",
-    "appearance": "visual(inspection|check)?|외관",
-    "insulation_mohm": "(insulation|isolation|iso)(resistance)?((at)?\\d+k?v(dc)?)?|riso|절연(저항)?",
-    "insulation_ok": "(insulation|isolation)(test|result|check|pass|passed|status)",
-    "ocv_v": f"{_OCV}{_LATER}?|{_LATER}{_OCV}|전압",
-    "earlier_ocv_v": f"{_OCV}{_EARLIER}|{_EARLIER}{_OCV}",
-    "ocv_date": f"{_DATE}{_LATER}|{_LATER}{_DATE}|{_OCV}{_LATER}(date|time)|ocv(time|datetime)|date",
-    "earlier_ocv_date": f"{_DATE}{_EARLIER}|{_EARLIER}{_DATE}|{_OCV}{_EARLIER}(date|time)",
-    "rest_days": "days|days(of)?rest(ed|ing)?|days(between|apart)|(storage|resting|stand)days",
-}
-_NAMES = ["module_id", "resistance_ohm", "temperature_c", *_SYNONYMS]
 _NUMBERS = ("ocv_v", "earlier_ocv_v", "rest_days", "resistance_ohm", "temperature_c")
-_FILE_COLUMN = re.compile(r".*(?<!pro)(file|filename|filepath|path|파일)s?\d*")
-# Columns of these names hold files only if their cells look like file names.
-_MAY_BE_FILES = re.compile(
-    r"(eis|spectrum|spectra|impedance|trace|cycler|capacity|discharge)(data)?|data|log"
-)
-_FILE_NAME = r"\.[A-Za-z][A-Za-z0-9]{0,9}$"
-_NOT_MEASUREMENTS = re.compile("photo|image|picture|report|certificate|datasheet")
-_PASSED = {
-    "ok",
-    "okay",
-    "pass",
-    "passed",
-    "good",
-    "true",
-    "yes",
-    "y",
-    "ol",
-    "inf",
-    "∞",
-    "합격",
-    "양호",
-    "정상",
-}
-_FAILED = {"fail", "failed", "bad", "false", "no", "n", "ng", "nok", "not ok", "불합격", "불량"}
-
-
-@dataclass(frozen=True)
-class ManifestEntry:
-    """One module. What the manifest does not say is None."""
-
-    module_id: str
-    files: tuple[Path, ...] = ()
-    channel: str | None = None
-    appearance: str | None = None
-    insulation_mohm: float | None = None
-    """In megaohms. ">500" gives 500, and "<1" just under 1."""
-    insulation_ok: bool | None = None
-    ocv_v: float | None = None
-    ocv_date: datetime | None = None
-    earlier_ocv_v: float | None = None
-    earlier_ocv_date: datetime | None = None
-    rest_days: float | None = None
-    """Between the two resting voltages: as given, or else from their dates."""
-    resistance_ohm: float | None = None
-    temperature_c: float | None = None
-    capacity_ah: float | None = None
-    extra: dict[str, str] = field(default_factory=dict)
-    """The other columns' text, by heading. An empty cell is left out."""
 
 
 def read_manifest(path: Path, settings: ReadSettings | None = None) -> list[ManifestEntry]:
-    """The entries in the manifest's order. Several rows of one module are merged, unless they contradict."""
+    """The entries in the manifest's order, from every sheet that lists modules.
+
+    Several rows of one module are merged, unless they contradict. What is not used goes with the entries.
+    """
     path, settings = Path(path), settings or ReadSettings()
-    table = open_table(path, _NAMES, ["module_id"], settings, _SYNONYMS)
+    tables, others = _tables(path, settings)
+    entries: dict[str, ManifestEntry] = {}
+    for table in tables:
+        for entry in entries_of(path, table, settings):
+            earlier = entries.get(entry.module_id)
+            entries[entry.module_id] = merge(earlier, entry, short(table.cells.where)) if earlier else entry
+    if not entries:
+        raise InputError(f"{path}: lists no module. Add a row for each.")
+    _check_owners(path, list(entries.values()))
+    return [replace(entry, unused=entry.unused | others) for entry in entries.values()]
+
+
+def _tables(path: Path, settings: ReadSettings) -> tuple[list[Table], dict[str, bool]]:
+    """The tables with a column of ids, and sentences on the other sheets."""
+    found = list(each_table(path, NAMES, settings, SYNONYMS))
+    tables = [table for table in found if isinstance(table, Table)]
+    chosen = [
+        t for t in tables if t.cells.where.casefold().endswith(f", sheet '{settings.sheet}'".casefold())
+    ]
+    own = chosen or [table for table in tables if "module_id" in table.found]
+    if not own:
+        return [open_table(path, NAMES, ["module_id"], settings, SYNONYMS)], {}  # This says what is missing.
+    if error := next((each for each in found if isinstance(each, InputError) and not chosen), None):
+        raise error
+    ids = {text for table in own for text in table.text(table.found.get("module_id", (0,))[0])}
+    others = {}
+    for table in (table for table in tables if not any(table is each for each in own)):
+        column = next((at for at in table.others().values() if ids & set(table.text(at).drop_nulls())), None)
+        if column is not None and not chosen and not table.text(column).str.contains(r"^\d{1,3}$").all():
+            table.cells.keep(table.text(column).is_not_null().to_numpy())
+            own.append(replace(table, found=table.found | {"module_id": (column, None)}))
+        else:
+            why = "instrument.sheet names another" if chosen else "it has no column module_id"
+            what = f"{short(table.cells.where)} was not used, as {why}."
+            others[what] = not chosen and bool(table.found.keys() & set(FINDINGS[:3]))
+    return [table for table in own if "module_id" in table.found], others
+
+
+def entries_of(
+    path: Path, table: Table, settings: ReadSettings, *, strict: bool = True
+) -> list[ManifestEntry]:
+    """One table's entries. Unless `strict`, rows that contradict each other hold their module back."""
     _check_insulation_is_read(table)
     if "earlier_ocv_v" not in table.found:
         # Without two voltages no date is needed, so it is carried along and cannot stop the lot.
@@ -99,21 +81,20 @@ def read_manifest(path: Path, settings: ReadSettings | None = None) -> list[Mani
                 del table.found[name]
     entries: dict[str, ManifestEntry] = {}
     for row, entry in enumerate(_rows(path, table, settings)):
-        where = f"{path}, line {table.cells.lines[row]}"
+        where = f"{table.cells.where if strict else short(table.cells.where)}, line {table.cells.lines[row]}"
         earlier = entries.get(entry.module_id)
-        entries[entry.module_id] = _merged(earlier, entry, where) if earlier else entry
-    if not entries:
-        raise InputError(f"{path}: lists no module. Add a row for each.")
-    _check_owners(path, list(entries.values()))
+        entries[entry.module_id] = (
+            (merge_rows if strict else merge)(earlier, entry, where) if earlier else entry
+        )
     return [_with_rest(entry, path) for entry in entries.values()]
 
 
 def _check_insulation_is_read(table: Table) -> None:
     """A failed insulation test must not pass for a remark because of its heading."""
-    unread = [name for name in table.others() if units.squash(name).startswith("insul")]
-    if unread and not table.found.keys() & {"insulation_mohm", "insulation_ok"}:
+    unknown = [name for name in table.others() if units.squash(name).startswith("insul")]
+    if unknown and not table.found.keys() & {"insulation_mohm", "insulation_ok"}:
         raise InputError(
-            f"{table.cells.where}: the unit of column '{unread[0]}' is not known. "
+            f"{table.cells.where}: the unit of column '{unknown[0]}' is not known. "
             "Name it insulation_mohm for megaohms, or insulation_ok for pass and fail."
         )
 
@@ -121,8 +102,11 @@ def _check_insulation_is_read(table: Table) -> None:
 def _rows(path: Path, table: Table, settings: ReadSettings) -> Iterator[ManifestEntry]:
     values = _findings(table, settings)
     others = {name: table.text(column) for name, column in table.others().items()}
-    files = [others.pop(name).to_list() for name in list(others) if _holds_files(name, others[name])]
-    extra = {name: cells.to_list() for name, cells in others.items()}
+    files = [others.pop(name).to_list() for name in list(others) if holds_files(name, others[name])]
+    unused = unread(table, others)
+    values["capacity_ah"] = _capacities(table, unused)
+    noted = {f"{short(table.cells.where)}: {note}": False for note in table.notes}
+    extra = {name: cells.to_list() for name, cells in (others | _also_carried(table)).items()}
     for row, module_id in enumerate(values["module_id"]):
         if module_id is None:
             raise table.cells.error(
@@ -130,9 +114,42 @@ def _rows(path: Path, table: Table, settings: ReadSettings) -> Iterator[Manifest
             )
         yield ManifestEntry(
             **{name: column[row] for name, column in values.items()},
-            files=tuple(dict.fromkeys(file for column in files for file in _paths(path.parent, column[row]))),
+            files=tuple(dict.fromkeys(file for column in files for file in paths(path.parent, column[row]))),
             extra={name: cells[row] for name, cells in extra.items() if cells[row] is not None},
+            unused=noted | unused[row],
         )
+
+
+def _also_carried(table: Table) -> dict[str, pl.Series]:
+    """A capacity, and a column such as Condition, are used and also keep their own place in the results."""
+    own = {
+        table.cells.names[at]: at
+        for name, (at, _) in table.found.items()
+        if name in ("capacity_ah", "appearance")
+    }
+    return {
+        name: table.text(at)
+        for name, at in own.items()
+        if not re.fullmatch(FIRST_APPEARANCE, units.squash(name))
+    }
+
+
+def _capacities(table: Table, unused: list[dict[str, bool]]) -> list[float | None]:
+    """A capacity that cannot be read does not stop the lot, but holds its module back."""
+    if "capacity_ah" not in table.found:
+        return [None] * len(table.cells)
+    column = table.found["capacity_ah"][0]
+    try:
+        values = table.numbers("capacity_ah", strict=False)
+    except InputError:
+        values = np.full(len(table.cells), np.nan)
+    for row, text in enumerate(table.text(column)):
+        if text is not None and text.lower() not in MISSING and not values[row] >= 0:
+            error = table.cells.error(
+                row, column, "cannot be read as a capacity. Correct it, or give instrument.decimal."
+            )
+            unused[row][short(str(error))] = True
+    return [value if value >= 0 else None for value in values.tolist()]
 
 
 def _findings(table: Table, settings: ReadSettings) -> dict[str, list[Any]]:
@@ -144,7 +161,7 @@ def _findings(table: Table, settings: ReadSettings) -> dict[str, list[Any]]:
             values[name] = pl.Series(numbers, nan_to_null=True).to_list()
         elif name.endswith("_date"):
             values[name] = _dates(table, column, settings)
-        elif not name.startswith("insulation"):
+        elif not name.startswith(("insulation", "capacity")):
             values[name] = table.text(column).to_list()
     return values | _insulation(table)
 
@@ -184,8 +201,17 @@ def _insulation(table: Table) -> dict[str, list[Any]]:
         text = table.text(column).str.normalize("NFKC")
         words = text.str.to_lowercase().fill_null("").to_list()
         flags = {"1": True, "0": False} if name == "insulation_ok" and set(words) <= {"0", "1", ""} else {}
-        said = [flags.get(word, word in _PASSED if word in _PASSED | _FAILED else None) for word in words]
+        said = [flags.get(word, word in PASSED if word in PASSED | FAILED else None) for word in words]
         readings = text.set(pl.Series([each is not None for each in said], dtype=pl.Boolean), None)
+        if (
+            name == "insulation_mohm"
+            and unit is None
+            and readings.str.contains(r"\d$").any()
+            and units.squash(cells.names[column]) != "insulationmohm"
+        ):
+            table.notes.append(
+                f"Column '{cells.names[column]}' has no unit; took MΩ. If not, give the unit in its heading."
+            )
         cells.columns[column] = readings.str.replace(r"^[<>≥≤]=?\s*", "")
         for row, number in enumerate(cells.numbers(column, "insulation", unit).tolist()):
             if not np.isnan(number):
@@ -193,60 +219,6 @@ def _insulation(table: Table) -> dict[str, list[Any]]:
             elif said[row] is not None and verdicts[row] is not False:
                 verdicts[row] = said[row]
     return {"insulation_mohm": megaohms, "insulation_ok": verdicts}
-
-
-def _holds_files(heading: str, cells: pl.Series) -> bool:
-    key = units.squash(heading)
-    if _FILE_COLUMN.fullmatch(key):
-        return not _NOT_MEASUREMENTS.search(key)
-    return bool(_MAY_BE_FILES.fullmatch(key) and cells.count() and cells.str.contains(_FILE_NAME).all())
-
-
-def _paths(folder: Path, cell: str | None) -> list[Path]:
-    """A cell's files. It may list several, and may have been typed on Windows, where case does not count."""
-    if cell is None or cell.lower() in MISSING:
-        return []
-    cell = cell.replace("\\", "/")
-    names = [cell]
-    if re.search(r"[;|\n,]", cell) and not _exists(folder / cell):
-        names = re.split(r"[;|\n]|(?<=\.\w{3}),|(?<=\.\w{4}),|(?<=\.z),", cell)
-    return [_existing(folder, name.strip()) for name in names if name.strip()]
-
-
-def _exists(path: Path) -> bool:
-    try:
-        return path.exists()
-    except OSError:
-        return False
-
-
-def _existing(folder: Path, name: str) -> Path:
-    if _exists(folder / name) or Path(name).is_absolute():
-        return folder / name
-    path = folder
-    for part in Path(name).parts:
-        if not _exists(path / part) and _exists(path) and path.is_dir():
-            alike = [entry.name for entry in path.iterdir() if entry.name.casefold() == part.casefold()]
-            part = alike[0] if len(alike) == 1 else part
-        path /= part
-    return path
-
-
-def _merged(first: ManifestEntry, second: ManifestEntry, where: str) -> ManifestEntry:
-    values: dict[str, Any] = {"files": tuple(dict.fromkeys(first.files + second.files))}
-    for name in (each.name for each in fields(first) if each.name not in ("files", "extra")):
-        old, new = getattr(first, name), getattr(second, name)
-        # With a row for each file, the channel and the temperature may be each file's own.
-        per_file = name in ("channel", "temperature_c") and second.files and second.files != first.files
-        if old is not None and new is not None and old != new and not per_file:
-            raise InputError(
-                f"{where}: module '{first.module_id}' has {name} {new} here and {old} above. Keep one."
-            )
-        values[name] = new if old is None else old
-    extra = dict(first.extra)
-    for name, text in second.extra.items():
-        extra[name] = text if extra.get(name, text) == text else f"{extra[name]}; {text}"
-    return ManifestEntry(**values, extra=extra)
 
 
 def _check_owners(path: Path, entries: list[ManifestEntry]) -> None:

@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers import columns, dating, neware, palmsens, physics
+from battgrade.readers import (
+    auxiliary,
+    columns,
+    dating,
+    leftovers,
+    manifest_columns,
+    neware,
+    palmsens,
+    physics,
+)
 from battgrade.readers.contents import Contents, NotAMeasurement, open_contents
+from battgrade.readers.joining import joined
 from battgrade.readers.layout import Layout
 from battgrade.readers.settings import ReadSettings
+from battgrade.readers.sheets import Sheet
 from battgrade.readers.sweeps import read_sweeps
-from battgrade.readers.traces import read_trace
 from battgrade.records import ModuleType, Spectrum, Trace
+from battgrade.store.modules import Unused
 
 __all__ = ["Kind", "NotAMeasurement", "Reading", "read", "read_if_spectra", "sniff"]
 
 _DEFAULTS = ReadSettings()
 _LONGEST_TEST_S = 1e9  # 30 years, so that a damaged clock cannot overflow a date
-# Arbin's and Neware's sheets of samples. Their sheets of statistics and plans have like columns.
-_RECORDS = re.compile(r"channel(?!.*chart)|record|detail(?!temp|vol)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,10 @@ class Reading:
     """For each spectrum, what the file's id column calls it."""
     ended: tuple[datetime, ...] = ()
     """When the test ended, by the file's own clock. There are two where day and month may be swapped."""
+    unused: tuple[Unused, ...] = ()
+    """The columns and sheets that gave no samples."""
+    remarks: dict[str, str] = field(default_factory=dict)
+    """The texts in its columns of remarks, by heading."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,8 @@ class Kind:
     """A trace without a time column."""
     ids: int = 0
     """How many different ids its spectra have."""
+    lists_modules: bool = False
+    """Whether another sheet is a table of intake findings."""
 
 
 def read(path: Path, settings: ReadSettings | None = None, module: ModuleType | None = None) -> Reading:
@@ -103,7 +117,10 @@ def _kind_by_head(path: Path, settings: ReadSettings) -> Kind | None:
         return None
     traces = [layout for layout in contents.layouts if not columns.has_spectrum(layout.roles)]
     untimed = bool(traces) and not any(columns.has_clock(layout.roles) for layout in traces)
-    return Kind(bool(traces), bool(sweeps), untimed)
+    rows = (row for sheet in contents.others for row in leftovers.head(sheet))
+    return Kind(
+        bool(traces), bool(sweeps), untimed, lists_modules=any(map(manifest_columns.is_intake_header, rows))
+    )
 
 
 def _starts_with_points(layout: Layout) -> bool:
@@ -131,19 +148,23 @@ def _read(path: Path, contents: Contents, settings: ReadSettings) -> Reading:
     ids: list[str | None] = [None] * len(spectra)
     notes, traces = list(contents.notes), []
     layouts = [layout for layout in contents.layouts if layout.header.sample] or contents.layouts
+    used: list[tuple[Layout, Collection[int]]] = []
     for layout in layouts:
         if columns.has_spectrum(layout.roles):
             sweeps = read_sweeps(layout)
             spectra, ids, notes = spectra + sweeps.spectra, ids + sweeps.ids, notes + sweeps.notes
+            used += [(layout, sweeps.used)] if sweeps.spectra else []
             if sweeps.direct_rows < 2 or not _may_hold_trace(layout):
                 continue
         traces.append(layout)
+    beside, found = auxiliary.find(contents.others) if traces else [], None
     try:
-        found = _joined(path, traces, notes) if traces else None
+        if traces:
+            found, parts = joined(path, traces, beside, notes)
+            used += [(part.layout, part.used) for part in parts]
     except InputError as error:
         if not spectra:
             raise
-        found = None
         notes.append(f"Left out the direct-current rows: {error}")
     if found is None and not spectra:
         raise InputError(
@@ -152,32 +173,34 @@ def _read(path: Path, contents: Contents, settings: ReadSettings) -> Reading:
     spectra = _upright(path, spectra, settings, all(layout.named for layout in layouts), notes)
     seconds = min(float(np.ptp(found.time_s)), _LONGEST_TEST_S) if found else 0.0
     ended = tuple(dating.in_contents(path, contents, seconds, settings.date_order))
-    return Reading(path, contents.format, found, tuple(spectra), tuple(notes), tuple(ids), ended)
+    reading = Reading(path, contents.format, found, tuple(spectra), tuple(notes), tuple(ids), ended)
+    sheets = [sheet for table in beside if table.joined for sheet, _ in table.parts]
+    return _with_leftovers(reading, contents, used, sheets, settings)
 
 
-def _joined(path: Path, layouts: list[Layout], notes: list[str]) -> Trace:
-    """One trace from the longest table and those that continue it, as a long test fills several sheets."""
-    layouts = [layout for layout in layouts if columns.has_clock(layout.roles)] or layouts
-    layouts = [layout for layout in layouts if _RECORDS.match(layout.sheet.name)] or layouts
-    parts = [(layout, *read_trace(layout)) for layout in layouts]
-    names = max(parts, key=lambda part: len(part[1]))[0].header.names
-    traces: list[Trace] = []
-    for layout, trace, own in parts:
-        if layout.header.names != names:
-            notes.append(f"Left out the shorter table on sheet '{layout.sheet.name}' (instrument.sheet).")
-            continue
-        if traces and trace.time_s[0] < traces[-1].time_s[-1]:
-            raise InputError(f"{path}: holds several separate tests. Choose one with instrument.sheet.")
-        traces.append(trace)
-        notes += own
-    if len(traces) == 1:
-        return traces[0]
-    shapes = [{k: v.shape[1:] for k, v in vars(trace).items() if v is not None} for trace in traces]
-    lacking: dict[str, Any] = {
-        name: None for name in vars(traces[0]) if any(s.get(name) != shapes[0].get(name) for s in shapes)
-    }
-    notes.append(f"Joined {len(traces)} tables that continue one another.")
-    return Trace.concat([replace(trace, **lacking) for trace in traces])
+def _with_leftovers(
+    reading: Reading,
+    contents: Contents,
+    used: list[tuple[Layout, Collection[int]]],
+    joined_sheets: list[Sheet],
+    settings: ReadSettings,
+) -> Reading:
+    remarks: dict[str, str] = {}
+    by_table: dict[int, tuple[Layout, set[int]]] = {}
+    for layout, own in used:
+        texts, places = leftovers.remarks(layout)
+        remarks |= {name: "; ".join(filter(None, [remarks.get(name), text])) for name, text in texts.items()}
+        by_table.setdefault(id(layout.sheet), (layout, set()))[1].update(own, places)
+    has_cells = reading.trace is not None and reading.trace.cell_v is not None
+    # A sheet whose cell voltages were joined and then left out must still hold its module back.
+    done = [sheet for sheet in joined_sheets if has_cells or not leftovers.is_of_cells(sheet)]
+    taken = {sheet.name for sheet in (*done, *(layout.sheet for layout, _ in used))}
+    sheets = {each.name: each for each in (*contents.others, *(each.sheet for each in contents.layouts))}
+    rest = [sheet for name, sheet in sheets.items() if name and name not in taken]
+    unused = leftovers.of_columns(reading.path, list(by_table.values()), has_cells)
+    unused += leftovers.of_sheets(reading.path, rest, settings, has_cells)
+    notes = [f"Joined sheet '{sheet.name}' to the samples." for sheet in done]
+    return replace(reading, notes=(*reading.notes, *notes), unused=tuple(unused), remarks=remarks)
 
 
 def _upright(

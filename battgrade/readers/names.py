@@ -10,25 +10,26 @@ from pathlib import PurePath
 _GAP = "[-_ ]?"
 _CAMEL = "(?-i:(?<=[a-z])(?=[A-Z]))"
 _START, _END = rf"(?:(?<![^\W\d_])|{_CAMEL})", rf"(?:(?![^\W\d_])|{_CAMEL})"
-_LABEL = "(?:cell|module|modul|mod|battery|batt|bat|serial|sample|unit|dut|sn|id|no|nr|셀|모듈)"
-_HOLDER = "(?:batch|lot|tray|rack|pack|box|pallet|string|shelf|group|row|car|vehicle)"
-_WORDS = (
+LABEL = "(?:cell|module|modul|mod|battery|batt|bat|serial|sample|unit|dut|sn|id|no|nr|셀|모듈)"
+HOLDER = "(?:batch|lot|tray|rack|pack|box|pallet|string|shelf|group|row|car|vehicle)"
+WORDS = (
     "(?:dis)?charge|dis|char|d?chg|chrg|cap(?:acity)?|eis|[pg]eis|impedance|spectrum|spectra|hppc|ocv|dcir|"
     "pulses?|rest|relax|cycling|cycler|trace|retest|repeat|redo|again|copy|final|before|after|pre|post|raw|"
     "data|export|log|results?|test|용량|충전|방전|복사본"
 )
+COUNTED = "run|test|sweep|scan|trial|cycle|cyc|rep|repeat|retest|try|part|rev"
 DATE = re.compile(
     r"(?<!\d)(?:20[0-4]\d([-_.]?)(?:0[1-9]|1[0-2])\1(?:0[1-9]|[12]\d|3[01])|[0-3]\d([-.])[0-3]\d\2(?:20[0-4]\d))"
     r"(?:[-_ T]?[0-2]\d([-_.:]?)[0-5]\d\3[0-5]\d|T[0-2]\d[-_.:]?[0-5]\d)?(?!\d)"
 )
 # Temperatures, C-rates, ratings and states of charge.
-_CONDITION = re.compile(
+CONDITION = re.compile(
     rf"(?<![^\W_])(?:[mn](?=\d+deg))?\d{{1,2}}(?:[.p]\d+)?(?:{_GAP}deg{_GAP}c?|°c?|℃|c|ah)(?![^\W_])"
     rf"|{_START}(?:soc|temp){_GAP}\d{{1,3}}(?!\d)%?|(?<![^\W_])\d{{1,3}}(?:%|pct|soc){_END}",
     re.IGNORECASE,
 )
 _COUNTER = re.compile(
-    rf"{_START}(?:run|test|sweep|scan|trial|cycle|cyc|rep|repeat|retest|try|part|rev){_GAP}\d+(?![^\W_])|\(\d+\)",
+    rf"{_START}(?:{COUNTED}){_GAP}\d+(?![^\W_])|\(\d+\)",
     re.IGNORECASE,
 )
 _CHANNEL = re.compile(rf"{_START}(?:channel|chan|ch){_GAP}\d+", re.IGNORECASE)
@@ -36,12 +37,12 @@ _CHANNEL = re.compile(rf"{_START}(?:channel|chan|ch){_GAP}\d+", re.IGNORECASE)
 _TECHNIQUE = re.compile(
     r"(?:_\d\d_[A-Z]{2,5})?_C[A-Z]?(\d\d)(?=\.mp[tr]$)|_\d\d_[A-Z]{2,5}_C[A-Z]?(\d\d)(?=\.\w+$)"
 )
-_WORD = re.compile(rf"{_START}(?:{_WORDS}){_END}", re.IGNORECASE)
+_WORD = re.compile(rf"{_START}(?:{WORDS}){_END}", re.IGNORECASE)
 _FIELD = re.compile(
-    rf"(?:(?<![^\W_])(?:{_LABEL}|{_HOLDER})[-_ .#]+(?=[^\W_]*\d|[^\W_](?![^\W_])))?[^\W_]+", re.IGNORECASE
+    rf"(?:(?<![^\W_])(?:{LABEL}|{HOLDER})[-_ .#]+(?=[^\W_]*\d|[^\W_](?![^\W_])))?[^\W_]+", re.IGNORECASE
 )
-_LABELLED = re.compile(rf"(?:{_LABEL}(?:[-_ .#]+|(?=\d)|{_CAMEL})|m(?=\d))(?=[^\W_])", re.IGNORECASE)
-_HELD = re.compile(rf"{_HOLDER}(?:[-_ .#]+|(?=\d)|{_CAMEL})[^\W_]+", re.IGNORECASE)
+_LABELLED = re.compile(rf"(?:{LABEL}(?:[-_ .#]+|(?=\d)|{_CAMEL})|m(?=\d))(?=[^\W_])", re.IGNORECASE)
+_HELD = re.compile(rf"{HOLDER}(?:[-_ .#]+|(?=\d)|{_CAMEL})[^\W_]+", re.IGNORECASE)
 
 RUN = re.compile(r"\d+|[^\W\d_]+")
 
@@ -66,7 +67,7 @@ class Name:
             f"_ch{path.suffix[1:]}" if path.suffix[1:].isdecimal() else ""
         )
         found = []
-        for pattern in (DATE, _CONDITION, _CHANNEL, _COUNTER, _WORD):
+        for pattern in (DATE, CONDITION, _CHANNEL, _COUNTER, _WORD):
             found.append(tuple(match[0] for match in pattern.finditer(text)))
             text = pattern.sub("+", text) if found[-1] else text
         channels, counters = (tuple(re.sub(r"\D", "", each) for each in group) for group in found[2:4])
@@ -82,6 +83,11 @@ class Name:
         holders = self.holders
         folders = sum(field not in holders for field in self.fields[: self.folders])
         return replace(self, fields=tuple(f for f in self.fields if f not in holders), folders=folders)
+
+
+def without_technique(name: str) -> str:
+    """A file's name without its extension and what EC-Lab appends."""
+    return PurePath(_TECHNIQUE.sub("", name)).stem
 
 
 def after_label(field: str) -> str | None:
@@ -101,7 +107,7 @@ def key(module_id: str) -> str:
 def spans(path: PurePath) -> set[str]:
     """The keys of every stretch of a name that could be an id."""
     found = set()
-    for part in _CONDITION.sub("/", DATE.sub("/", path.as_posix().removesuffix(path.suffix))).split("/"):
+    for part in CONDITION.sub("/", DATE.sub("/", path.as_posix().removesuffix(path.suffix))).split("/"):
         runs = list(RUN.finditer(part))
         found |= {key(part[a.start() : b.end()]) for i, a in enumerate(runs) for b in runs[i : i + 16]}
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -89,6 +90,17 @@ class ReadSettings(Settings):
     """The order of day, month and year, where 01/02/2024 could be read two ways."""
     sheet: str | None = None
     """The one sheet of a workbook to read."""
+    id_pattern: str | None = None
+    """A regular expression whose group takes a module's id from a file's path within the lot."""
+
+    @field_validator("id_pattern")
+    @classmethod
+    def _valid_pattern(cls, pattern: str | None) -> str | None:
+        try:
+            re.compile(pattern or "")
+        except (re.error, OverflowError) as error:
+            raise ValueError(f"'{pattern}' is not a regular expression ({error}).") from None
+        return pattern or None
 
     @field_validator("encoding")
     @classmethod

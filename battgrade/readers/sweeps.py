@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers import columns, limits, units
+from battgrade.readers import columns, electrodes, limits, units
 from battgrade.readers.cells import Cells
 from battgrade.readers.layout import Layout, complete_rows, drop_text_rows
 from battgrade.records import Complexes, Floats, Spectrum
@@ -18,6 +18,9 @@ from battgrade.store.tables import unguard
 _EXTRA = ("time_s", "snr_db", "distortion_pct", "voltage_v")
 # An analyser's measured frequency wanders a little between repeats of a point.
 _SAME_FREQUENCY = 1e-3
+# A lost decimal mark moves a frequency by two decades or more.
+_LEAST_SLIP = 1.5
+_LEAST_STEPS = 8
 
 
 @dataclass
@@ -28,9 +31,30 @@ class Sweeps:
     notes: list[str] = field(default_factory=list)
     direct_rows: int = 0
     """Rows of frequency 0, which are direct-current samples."""
+    used: set[int] = field(default_factory=set)
 
 
 def read_sweeps(layout: Layout) -> Sweeps:
+    """The whole cell's spectra, also where the file has each electrode's."""
+    if whole := electrodes.whole_cell(layout):
+        found = _read(whole)
+        found.notes.append("Three electrodes: took the whole cell's impedance, not the working electrode's.")
+        return found
+    found = _read(layout)
+    if counter := electrodes.counter_electrode(layout):
+        other = _read(counter)
+        if list(map(len, other.spectra)) != list(map(len, found.spectra)):
+            raise InputError(f"{layout.sheet.where}: the two electrodes' points differ. Export it again.")
+        pairs = zip(found.spectra, other.spectra, strict=True)
+        found.spectra = [replace(own, z_ohm=own.z_ohm + theirs.z_ohm) for own, theirs in pairs]
+        found.used |= other.used
+        found.notes.append(
+            "Three electrodes: took the whole cell's impedance, as the sum of both electrodes'."
+        )
+    return found
+
+
+def _read(layout: Layout) -> Sweeps:
     pair = columns.impedance_roles(layout.roles)
     assert pair is not None
     measured = [layout.first(role).index for role in ("frequency", *pair)]
@@ -52,12 +76,38 @@ def read_sweeps(layout: Layout) -> Sweeps:
     z_ohm = _impedance(layout, pair, first, second)
     more = {name: cells.numbers(index, strict=False) for name, index in extra.items()}
     found = Sweeps(notes=cells.notes, direct_rows=int(direct.sum()))
+    found.used = {*measured, *extra.values(), *labels.values()}
+    if (slip := _slip(frequency_hz[rows], z_ohm[rows])) is not None:
+        problem = (
+            "is far from the frequency before it, while the impedance runs on. A spreadsheet may have dropped "
+            "the decimal marks of this column. Export it again from the analyser."
+        )
+        raise cells.error(int(np.flatnonzero(rows)[slip]), measured[0], problem)
     for name, points in _groups(cells, labels, np.flatnonzero(rows), frequency_hz):
         found.spectra.append(
             Spectrum(frequency_hz[points], z_ohm[points], {k: v[points] for k, v in more.items()})
         )
         found.ids.append(name)
     return found
+
+
+def _slip(frequency_hz: Floats, z_ohm: Complexes) -> int | None:
+    """The first point whose frequency slipped by a power of ten. Between real sweeps the impedance jumps too."""
+    steps, moves = np.diff(np.log10(frequency_hz)), np.abs(np.diff(z_ohm))
+    if len(steps) < _LEAST_STEPS or abs(usual := float(np.median(steps))) < _SAME_FREQUENCY:
+        return None
+    decades = steps - usual
+    slipped = (np.abs(decades) > _LEAST_SLIP) & (np.abs(decades - np.round(decades)) < abs(usual) / 4)
+    for at in np.flatnonzero(slipped):
+        beside = np.concatenate([moves[max(at - 2, 0) : at], moves[at + 1 : at + 3]])
+        if moves[at] > 3 * beside.max():
+            continue
+        # A resistor's impedance is the same everywhere, and a repeated sweep comes back to a frequency.
+        near = z_ohm[max(at - _LEAST_STEPS, 0) : at + _LEAST_STEPS]
+        again = np.isclose(frequency_hz[: at + 1], frequency_hz[at + 1], rtol=_SAME_FREQUENCY).any()
+        if not again and np.abs(near - near[0]).max() > 3 * np.median(beside):
+            return int(at) + 1
+    return None
 
 
 def _check_phase(layout: Layout, cells: Cells, phase_rad: Floats) -> None:

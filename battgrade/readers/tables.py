@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from battgrade.records import Floats
 from battgrade.store.tables import unguard
 
 _HEADER_WITHIN = 60
+_MEGAOHM_SLIP = 1e3  # ohms, which no battery has
 _SUFFIXES = {
     "v": "voltage",
     "a": "current",
@@ -34,8 +35,11 @@ _SUFFIXES = {
 }
 # Ohms and milliohms, or Ah and mAh, are equally likely, so these need their unit said.
 _UNIT_NEEDED = {"impedance", "charge", "energy"}
+# Synonyms that give way to any other.
+_LESS_SURE = "cell|battery|modules|seriennummer|condition|inspection"
 _SYNONYMS = {
-    "module_id": "module|module(no|nr|number|name)|id|serial(no|number)?|sn|(cell|battery)(id|no)?|모듈(id|번호)?",
+    "module_id": "module|module(no|nr|number|name)|id|(module)?(serial(no|nr|number)?|sn)|seriennummer|"
+    "(cell|battery)(id|no)?|모듈(id|번호)?",
     "measurement_id": "measurement|spectrum(id)?",
     "file": "file(name|path)|path",
     "cycle": "cycles|cycle(no|number|index|count)",
@@ -54,14 +58,26 @@ class Table:
     found: dict[str, tuple[int, str | None]]
     guarded: bool
     """Whether it is CSV, in which we write an apostrophe before text that looks like a formula."""
+    notes: list[str] = field(default_factory=list)
+    """What was assumed."""
 
     def text(self, column: int) -> pl.Series:
         values = self.cells.text(column).str.normalize("NFC")
         return unguard(values) if self.guarded else values
 
-    def numbers(self, name: str) -> Floats:
+    def numbers(self, name: str, strict: bool = True) -> Floats:
         column, unit = self.found[name]
-        return self.cells.numbers(column, _quantity(name), unit)
+        values = self.cells.numbers(column, _quantity(name), unit, strict)
+        if _quantity(name) != "impedance" or not (values >= _MEGAOHM_SLIP).any():
+            return values
+        # In capitals, mΩ becomes MΩ. Only the insulation of a battery has megaohms.
+        typed = self.cells.text(column).str.contains("M(Ω|\u2126|Ohm)").fill_null(False).to_numpy()
+        if not (slipped := typed | (unit is not None and units.factor("impedance", unit) == 1e6)).any():
+            return values
+        self.notes.append(
+            f"Took MΩ in column '{self.cells.names[column]}' as milliohms, since no battery's resistance is megaohms."
+        )
+        return np.where(slipped, np.round(values / 1e9, 15), values)
 
     def others(self) -> dict[str, int]:
         """The other columns that have a name or a value, under names that differ."""
@@ -82,12 +98,13 @@ def read_table(
     numbers: Collection[str] = (),
     required: Collection[str] = (),
     settings: ReadSettings | None = None,
+    notes: list[str] | None = None,
 ) -> pl.DataFrame:
     """A CSV, workbook or Parquet table. Empty cells are null.
 
     The columns named in `text` and `numbers` get those names, whatever their case and spacing, and numbers
     are converted from the unit in their heading: `Capacity (mAh)` gives `capacity_ah`. `numbers` may hold
-    patterns such as `x_*`. Other columns are kept as text.
+    patterns such as `x_*`. Other columns are kept as text. What was assumed is added to `notes`.
     """
     table = open_table(Path(path), list(dict.fromkeys([*text, *numbers, *required])), required, settings)
     columns = {column: table.text(column).alias(name) for name, column in table.others().items()}
@@ -96,6 +113,8 @@ def read_table(
             columns[column] = pl.Series(name, table.numbers(name), nan_to_null=True)
         else:
             columns[column] = table.text(column).alias(name)
+    if notes is not None:
+        notes += [f"{path}: {note}" for note in table.notes]
     return pl.DataFrame([columns[column] for column in sorted(columns)])
 
 
@@ -108,13 +127,41 @@ def open_table(
 ) -> Table:
     """Find the header that has most of `names`. `synonyms` are patterns for squashed headings, by name."""
     settings, synonyms = settings or ReadSettings(), _SYNONYMS | dict(synonyms)
-    sheet, header = _best_header(path, _sheets(path, settings), names, required, synonyms)
+    sheet, header = _best_header(path, sheets_of(path, settings, settings.sheet), names, required, synonyms)
     found = _match(header.names, names, synonyms, sheet.where)
     if missing := [name for name in required if name not in found]:
         raise InputError(
             f"{path}: no column {', '.join(missing)} among {', '.join(filter(None, header.names)):.200}. "
             "Add it, or name it so with its unit."
         )
+    return _table(sheet, header, found, settings)
+
+
+def each_table(
+    path: Path, names: list[str], settings: ReadSettings, synonyms: Mapping[str, str]
+) -> Iterator[Table | InputError]:
+    """The table on each sheet that is not empty, or what is wrong with it. The first name counts most."""
+    synonyms = _SYNONYMS | dict(synonyms)
+    for sheet in sheets_of(path, settings, None):
+        if any(any(row) for _, _, row in sheet.candidates(_HEADER_WITHIN)):
+            try:
+                _, header = _best_header(path, [sheet], names, names[:1], synonyms)
+                if header.sample or not isinstance(sheet, TextSheet):
+                    yield _table(sheet, header, _match(header.names, names, synonyms, sheet.where), settings)
+            except InputError as error:
+                yield error
+
+
+def is_named(heading: str, name: str, synonyms: Mapping[str, str]) -> bool:
+    return (
+        len(heading) < 100
+        and _fit(name, list(units.readings(heading)), _SYNONYMS | dict(synonyms)) is not None
+    )
+
+
+def _table(
+    sheet: Sheet, header: Header, found: dict[str, tuple[int, str | None]], settings: ReadSettings
+) -> Table:
     cells = sheet.cells(header, (), range(len(header.names)))
     cells.decimal = settings.decimal
     if not isinstance(sheet, workbooks.ParquetSheet):
@@ -122,12 +169,12 @@ def open_table(
     return Table(cells, found, isinstance(sheet, TextSheet))
 
 
-def _sheets(path: Path, settings: ReadSettings) -> list[Sheet]:
+def sheets_of(path: Path, settings: ReadSettings, only: str | None) -> list[Sheet]:
     head = limits.read_bytes(path, 4096)
     if head.startswith(workbooks.PARQUET):
         return [workbooks.ParquetSheet(path)]
     if head.startswith((workbooks.ZIP, workbooks.OLD_EXCEL)):
-        return workbooks.chosen(path, workbooks.open_workbook(path), settings.sheet)
+        return workbooks.chosen(path, workbooks.open_workbook(path), only)
     if text.is_binary(head):
         raise InputError(f"{path}: not a table. Save it as CSV or xlsx.")
     decoded = text.decode(path, limits.read_bytes(path), settings.encoding)
@@ -214,7 +261,7 @@ def _fit(
             if key == stem:
                 return 1, unit
             if name in synonyms and re.fullmatch(synonyms[name], key):
-                return 2 + key.startswith(("cell", "battery")), unit
+                return 2 + bool(re.match(_LESS_SURE, key)), unit
     return None
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers import clocks, units
+from battgrade.readers import auxiliary, clocks, electrodes, units
 from battgrade.readers.cells import NUMBER, Cells
 from battgrade.readers.columns import Column
 from battgrade.readers.layout import Layout, complete_rows, drop_text_rows
@@ -20,14 +22,29 @@ _CHARGE = r"(?i)^c$|charg|chg|chrg|^cha$|^lad|충전|充电"
 _TEMPERATURES_C = (-80.0, 200.0)
 
 
-def read_trace(layout: Layout) -> tuple[Trace, list[str]]:
-    """The trace, and notes of what was assumed or dropped."""
+@dataclass(frozen=True)
+class Samples:
+    trace: Trace
+    notes: list[str]
+    """What was assumed or dropped."""
+    layout: Layout
+    """With the columns that other sheets added."""
+    used: set[int]
+
+
+def read_trace(layout: Layout, beside: Sequence[auxiliary.Auxiliary] = ()) -> Samples:
+    """`beside` are the workbook's tables of cell voltages and temperatures."""
     clock, period = clocks.clock_column(layout), layout.settings.sample_period_s
     if clock is None and period is None and layout.header.sample:
         raise clocks.no_time_column(layout.sheet.where)
-    cells = _load(layout, clock)
+    counter = electrodes.counter_voltage(layout)
+    cells = _load(layout, clock, [*(auxiliary.key_columns(layout) if beside else ()), *(counter or ())[:1]])
+    layout = auxiliary.join(layout, cells, beside)
     measured = {layout.first(role).index: layout.values(cells, role) for role in ("current", "voltage")}
     current_a, voltage_v = measured.values()
+    if counter and np.nansum(np.abs(counter_v := cells.numbers(counter[0], "voltage", counter[1]))):
+        voltage_v = measured[counter[0]] = voltage_v - counter_v
+        cells.notes.append("Three electrodes: took the whole cell's voltage, Ewe minus Ece.")
     _check_millivolts(layout, cells, voltage_v)
     if clock is None:
         time_s: Floats = np.arange(len(cells), dtype=np.float64) * (period or 0.0)
@@ -46,7 +63,21 @@ def read_trace(layout: Layout) -> tuple[Trace, list[str]]:
         trace, lines = trace[rows], np.asarray(lines)[rows]
     if len(trace) < 2:
         raise InputError(f"{cells.where}: fewer than two rows of measurements. Export it again.")
-    return (_in_order(trace, cells, clock[1], lines) if clock else trace), cells.notes
+    trace = _in_order(trace, cells, clock[1], lines) if clock else trace
+    return Samples(trace, cells.notes, layout, set(measured) | _others_used(layout, trace))
+
+
+def _others_used(layout: Layout, trace: Trace) -> set[int]:
+    found = [column for role in ("date", "mode", "id") for column in layout.roles.get(role, ())[:1]]
+    found += [
+        column
+        for role in ("cycle", "step")
+        if getattr(trace, role) is not None
+        for column in _best(layout, role)[:1]
+    ]
+    found += _best(layout, "temperature") if trace.temperature_c is not None else []
+    found += _best(layout, "cell") if trace.cell_v is not None else []
+    return {column.index for column in found}
 
 
 def _best(layout: Layout, role: str) -> list[Column]:
@@ -54,7 +85,7 @@ def _best(layout: Layout, role: str) -> list[Column]:
     return [column for column in columns if column.rank == columns[0].rank]
 
 
-def _load(layout: Layout, clock: tuple[str, Column] | None) -> Cells:
+def _load(layout: Layout, clock: tuple[str, Column] | None, also: Sequence[int]) -> Cells:
     measured = [layout.first(role).index for role in ("current", "voltage")]
     if measured[0] == measured[1] or (clock and clock[1].index in measured):
         raise InputError(f"{layout.sheet.where}: one column has two meanings. Correct instrument.columns.")
@@ -72,7 +103,7 @@ def _load(layout: Layout, clock: tuple[str, Column] | None) -> Cells:
         index = clock[1].index
         plain = all(NUMBER.fullmatch(row[index]) for row in layout.header.sample if index < len(row))
         (numeric if plain else text).add(index)
-    cells = layout.load(numeric, text - numeric)
+    cells = layout.load(numeric, {*text, *also} - numeric)
     drop_text_rows(cells, measured)
     if len(cells) < 2:
         raise InputError(f"{cells.where}: fewer than two rows of measurements. Export it again.")

@@ -34,7 +34,9 @@ def run(config: Config) -> int:
     if reading.trace:
         bdf.write(out / trace_file, bdf.trace_table(reading.trace))
         say(f"{trace_file}: {len(reading.trace)} rows, from {reading.format}.")
-    for note in reading.notes:
+    notes = [*reading.notes, *(each.what for each in reading.unused)]
+    notes += [f"Column '{name}' was not converted. It says: {text}" for name, text in reading.remarks.items()]
+    for note in notes:
         warn(f"Note: {note}")
-    update_run(out, format=reading.format, notes=list(reading.notes))
+    update_run(out, format=reading.format, notes=notes)
     return 0

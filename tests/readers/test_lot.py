@@ -107,7 +107,8 @@ def test_damaged_files_are_errors_and_strays_are_skipped(tmp_path):
         "4": ["cap_4.xlsx"],
         "5": ["eis_5.txt"],
     }
-    assert {file.name for file, _ in lot.skipped} == set(strays)
+    assert {file.name for file, _ in lot.skipped} == set(strays) - {"Statistics.xlsx"}
+    assert lot.modules[0].entry.ocv_v == 3.2
 
 
 @pytest.mark.parametrize(
@@ -151,7 +152,7 @@ def test_a_manifest_without_files_is_matched_by_id(tmp_path, listed, traces, exp
     )
     lot = scan_lot(fill(tmp_path, traces))
     assert counts(lot) == expected
-    assert [m.entry is not None for m in lot.modules] == [m.module_id in listed.split() for m in lot.modules]
+    assert {m.module_id for m in lot.modules if m.entry and m.entry.appearance} == set(listed.split())
 
 
 def test_traces_without_time_name_the_key(tmp_path):
@@ -188,4 +189,5 @@ def test_files_come_in_natural_order_without_our_own_output(tmp_path):
 def test_the_a123_lot(data):
     lot = scan_lot(data / "batches" / "a123-lfp", ReadSettings(sample_period_s=2))
     assert counts(lot) == " ".join(f"{number}:1,1" for number in range(1, 72))
-    assert {file.name for file, _ in lot.skipped} == {"SOURCE.md", "Statistics.xlsx", "expected.csv"}
+    assert {file.name for file, _ in lot.skipped} == {"SOURCE.md", "expected.csv"}
+    assert all(m.entry.ocv_v and not any(m.entry.unused.values()) for m in lot.modules)
