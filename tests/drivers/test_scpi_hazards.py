@@ -17,7 +17,7 @@ from mock_scpi import on_a_serial_port
 from processes import wait_until
 
 from battgrade import presets
-from battgrade.bench.channel import DeviceLimits
+from battgrade.bench.channel import DeviceLimits, Waveform
 from battgrade.bench.drivers.scpi import ScpiSettings
 from battgrade.bench.guard import Guard, Trip
 from battgrade.bench.instruments import holding
@@ -279,6 +279,22 @@ def test_the_current_can_be_read_after_off(kind, trouble):
         else:
             channel.off()
         assert amps(channel) == 0 and bool(instrument.latched) == (trouble == "a latch")
+
+
+@pytest.mark.parametrize("stuck_a", [0, 3])
+def test_a_sweeps_source_that_stays_on_shows_after_off(stuck_a):
+    with bench(daq=True) as fake:
+        channel, rig = opened(fake), fake.rigs["1"]
+        assert list(channel.play(Waveform(np.sin(np.arange(20) * np.pi / 10), 20, 2)))
+        drive = rig.drive
+        rig.drive = lambda source, current_a, **more: drive(
+            source, stuck_a if source == "daq" else current_a, **more
+        )
+        rig.drive("daq", 0)
+        for _ in range(2):
+            channel.off()
+            assert amps(channel) == stuck_a
+        assert not fake.daq.tasks
 
 
 def test_a_clipped_temperature_is_passed_on():

@@ -33,6 +33,7 @@ _PROTECT_OVER_LIMIT = 1.06  # some supplies want the protection level 5 % above 
 _ERROR_SHARE = 3e-3  # of the largest current
 _TRIES_WITH_A_LATCH = 3
 _OUT_OF_RANGE = -222
+_SHUNT_LOOK_S = 0.1  # whole cycles of 50 Hz and of 60 Hz
 
 
 class ScpiChannel:
@@ -62,7 +63,7 @@ class ScpiChannel:
         self._limits: DeviceLimits | None = None
         self._diode: DiodeAllowance | None = None
         self._playing, self._set_a = False, 0.0
-        self._switched_off = False
+        self._has_swept = self._switched_off = False
         """From `off` or a trip until the next current, `read` only measures, and leaves latches to `open`."""
         self.abilities = _abilities(name, settings, dialect, daq)
 
@@ -118,9 +119,7 @@ class ScpiChannel:
     def read(self, duration_s: float, period_s: float) -> Trace:
         """A slow instrument gives fewer samples, never a longer block. Taps and temperature are read once."""
         watching = not self._switched_off
-        if not watching and self._limits is not None:
-            for each in self._instruments:
-                each.talk.reconnect()
+        stray_a = 0.0 if watching else self._look_after_off()
         count, start_s = max(round(duration_s / period_s), 1), self.now_s()
         snapshot_s = start_s + duration_s - SNAPSHOT_S * bool(self._wiring.monitors)
         rows = []
@@ -138,13 +137,13 @@ class ScpiChannel:
                 self._check_status()
         time_s, current_a, voltage_v = np.transpose(rows)
         held = np.repeat(monitors[:, None], len(rows), axis=1)
-        return Trace(time_s, current_a, voltage_v, *self._wiring.split_monitors(held))
+        return Trace(time_s, current_a + stray_a, voltage_v, *self._wiring.split_monitors(held))
 
     def play(self, waveform: Waveform) -> Iterator[Trace]:
         if self._daq is None or self._limits is None:
             raise BenchFault(f"channel {self.name} has no open DAQ for impedance.")
         self.set_current(0.0)
-        self._playing, self._switched_off = True, False
+        self._playing, self._has_swept, self._switched_off = True, True, False
         try:
             self._daq.open(self._limits)
             yield from self._daq.play(waveform)
@@ -203,6 +202,23 @@ class ScpiChannel:
             for each in self._instruments:
                 each.latched.clear()
             raise Trip(" And ".join(found))
+
+    def _look_after_off(self) -> float:
+        """Connect again if need be, and give the current of a sweep's source, which no supply's meter sees."""
+        if self._limits is None:
+            raise BenchFault(f"channel {self.name} is not open.")
+        for each in self._instruments:
+            each.talk.reconnect()
+        if self._daq is None or not self._has_swept:
+            return 0.0
+        try:
+            self._daq.open(self._limits)
+            self._daq.off()
+            current_a = float(self._daq.read(_SHUNT_LOOK_S, _SHUNT_LOOK_S).current_a[-1])
+        finally:
+            self._daq.close()
+        self._has_swept = not abs(current_a) <= self._daq.abilities.current_error_a
+        return current_a * self._has_swept
 
     def _wait_until(self, due_s: float, watching: bool) -> None:
         while watching and due_s - self.now_s() > self.abilities.block_s * 1.001:
