@@ -175,6 +175,7 @@ def _start_process() -> subprocess.Popen[str]:
         "stderr": subprocess.STDOUT,
         "text": True,
         "errors": "replace",
+        "env": os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},  # this battgrade
     }
     if sys.platform == "win32":
         flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
