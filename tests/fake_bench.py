@@ -5,11 +5,10 @@
         assert not bench.rigs["1"].is_on and not bench.violations
 
 With `virtual=False` it runs in real time. A child process then reaches the SCPI mocks over loopback if the bench
-has `daq=False`. The fake DAQ lives in the process that uses it, so for that the child enters a FakeBench itself,
-with `log=` for its parent to read.
+has `daq=False`. `remote_daq.served` lets it reach the fake DAQ too.
 """
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from unittest import mock
 
 import yaml
@@ -19,6 +18,8 @@ from mock_scpi import N3300, N5700, Rp7900
 
 from battgrade.bench.drivers.nidaq import NidaqSettings
 from battgrade.bench.drivers.scpi import ScpiSettings
+from battgrade.bench.instruments import holding
+from battgrade.errors import ConfigError
 
 DIALECTS = {"scpi": "keysight_rp7900", "scpi_pair": "keysight_n5700_n3300"}
 COARSE = {"dc_rate_hz": 10, "sweep_rate_hz": 100}
@@ -90,6 +91,11 @@ class FakeBench:
 
     def __exit__(self, *error):
         self._stack.close()
+        if self.kind != "nidaq" or not self._virtual:
+            # As a later run would, so that no supervisor goes on calling these fakes.
+            resources = [each for name in self.rigs for each in self.settings.resources(name)]
+            with suppress(ConfigError), holding(resources):
+                pass
 
     def write(self, path):
         """Write the config, for `instrument=PATH`."""

@@ -129,6 +129,15 @@ class FakeDaq:
                     self.levels |= task.expiry
                     self._update(due_s)
 
+    def is_in_a_long_waveform(self):
+        """Whether one has begun to play, and has over a second left."""
+        with self._lock:
+            return any(
+                each.scan.position
+                and each.output.samples / each.output.rate_hz - each.scan.position / each.scan.rate_hz > 1
+                for each in self._playing
+            )
+
     def power_cycle(self, chassis):
         """As when its USB cable is plugged in again."""
         with self._lock:

@@ -7,10 +7,13 @@ import time
 from contextlib import contextmanager
 
 import httpx
-from fake_bench import FakeBench
+from bench_rig import Circuit
+from fake_bench import FakeBench, wiring
+from remote_daq import served
 
 from battgrade import presets
 from battgrade.bench.simulator.lot import make_battery
+from battgrade.bench.supervisor import NOTE
 from battgrade.records import ModuleType
 
 
@@ -23,11 +26,11 @@ def wait_until(condition, timeout_s=180):
 
 
 @contextmanager
-def started(*words, api_url=None, **options):
+def started(*words, api_url=None, env=None, **options):
     """Without `api_url`, the run starts a Prefect server of its own."""
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", "battgrade.flows", *map(str, words)],
-        env=os.environ | ({"PREFECT_API_URL": api_url} if api_url else {}),
+        env=os.environ | (env or {}) | ({"PREFECT_API_URL": api_url} if api_url else {}),
         **{"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         | options,
     )
@@ -56,6 +59,43 @@ def charging(folder, api_url):
             wait_until(lambda: rig.current_a > 30 or process.poll() is not None)
             assert process.poll() is None, process.stdout.read()
             yield process, rig, bench.mocks[0]
+
+
+@contextmanager
+def unguarded(folder, api_url, doing, kind, *, only_socket=False):
+    """A real process that drives current on a bench with no watchdog. Yields it and the bench.
+
+    `doing` is "step", "sweep" or "check". With `only_socket` the instruments take one connection at a time.
+    """
+    module = ModuleType.parse(presets.load("module", "paper_pouch"))
+    daq = kind == "nidaq" or doing != "step"
+    lines = wiring(module, stage=kind == "nidaq", monitors="", watchdog="none", sweep_rate_hz=1000)
+    load = Circuit(0.02) if doing == "check" else make_battery(module)
+    (folder / "lot.csv").write_text("module_id,channel\nM1,1\n")
+    words = ["grade", "module=paper_pouch", f"batch.manifest={folder / 'lot.csv'}", "protocol.intake_s=1"]
+    words += [
+        "limits.allow_no_watchdog=true",
+        "protocol.short_test=null" if doing == "step" else "protocol=short",
+    ]
+    words = ["check", "resistor_ohm=0.02"] if doing == "check" else words
+    with (
+        FakeBench(kind, module, [load], virtual=False, daq=daq, wirings=[lines]) as bench,
+        served(bench.daq, folder) as env,
+    ):
+        for mock in bench.mocks * only_socket:
+            mock._server.verify_request = lambda *_, mock=mock: all(c.fileno() < 0 for c in mock.connections)
+        words += [f"instrument={bench.write(folder / 'bench.yaml')}", f"out={folder / 'out'}"]
+        with started(*words, api_url=api_url, env=env, start_new_session=True) as process:
+            rig = bench.rigs["1"]
+            is_due = (lambda: rig.current_a > 30) if doing == "step" else bench.daq.is_in_a_long_waveform
+            wait_until(lambda: is_due() or process.poll() is not None)
+            assert process.poll() is None, process.stdout.read()
+            yield process, bench
+
+
+def note_of(folder):
+    """What the supervisor has written so far."""
+    return (folder / NOTE).read_text() if (folder / NOTE).exists() else ""
 
 
 def latest_flow_run(api_url):

@@ -1,17 +1,18 @@
 """The supervisor, in a real process of its own, on mocks with no watchdog."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from bench_rig import paper_unit
 from fake_bench import FakeBench, wiring
-from processes import wait_until
+from processes import note_of, wait_until
 
 from battgrade.bench import supervisor as supervisor_module
 from battgrade.bench.instruments import holding
 from battgrade.bench.limits import Limits
 from battgrade.bench.simulator.bench import SimulatedSettings
-from battgrade.bench.supervisor import NOTE, needs_supervisor, supervising
+from battgrade.bench.supervisor import needs_supervisor, supervising
 from battgrade.errors import ConfigError
 from battgrade.records import ModuleType
 
@@ -30,10 +31,6 @@ def switched_on(channel, supervisor=None):
         supervisor.beat(channel.name, True)
     channel.set_current(-5)
     return channel
-
-
-def note(folder):
-    return (folder / NOTE).read_text() if (folder / NOTE).exists() else ""
 
 
 @pytest.mark.parametrize(
@@ -58,11 +55,32 @@ def test_a_silent_channel_is_switched_off_and_another_runs_channel_is_not(tmp_pa
         ours, theirs = fake.channels()
         switched_on(theirs)
         switched_on(ours, supervisor)
-        wait_until(lambda: "switched off the instruments of channel 1" in note(tmp_path))
+        wait_until(lambda: "switched off the instruments of channel 1" in note_of(tmp_path))
         assert "channel 1 fell silent" in wait_until(supervisor.problem)
         assert fake.rigs["1"].events and not fake.rigs["1"].is_on and fake.rigs["2"].is_on
         supervisor.beat("1", False)
     assert supervisor.process.poll() is not None
+
+
+def test_a_channel_that_waits_for_a_shared_daq_is_not_silent(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervisor_module, "_SLOW_CALL_S", -1.5)
+    wirings = [wiring(MODULE, watchdog="none", relay=f"Dev1/port0/line{line}") for line in (0, 1)]
+    loads = [paper_unit("paper_4s1p") for _ in wirings]
+    with (
+        FakeBench("nidaq", MODULE, loads, wirings=wirings, block_s=0.5) as fake,
+        supervising(fake.settings, tmp_path) as supervisor,
+        ThreadPoolExecutor() as pool,
+    ):
+        working, waiting = fake.channels()
+        working.open(LIMITS)
+        supervisor.beat("2", True)
+        opening = pool.submit(waiting.open, LIMITS)
+        supervisor.beat("1", True)
+        problem = wait_until(supervisor.problem)
+        working.close()
+        opening.result()
+        waiting.close()
+    assert "channel 1 fell silent" in problem
 
 
 def test_after_a_sound_run_it_is_gone_and_has_touched_nothing(tmp_path):
@@ -71,7 +89,7 @@ def test_after_a_sound_run_it_is_gone_and_has_touched_nothing(tmp_path):
             supervisor.beat("1", True)
             supervisor.beat("1", False)
         assert supervisor.process.poll() is not None and supervisor.problem() is None
-        assert not any(mock.received for mock in fake.mocks) and not note(tmp_path)
+        assert not any(mock.received for mock in fake.mocks) and not note_of(tmp_path)
 
 
 def test_its_death_is_a_problem_and_blocks_no_beat(tmp_path):
@@ -100,11 +118,11 @@ def test_it_keeps_trying_after_the_run_until_off_or_until_a_later_run(tmp_path, 
         with holding(resources), supervising(fake.settings, tmp_path) as supervisor:
             channel = switched_on(fake.channels()[0], supervisor)
             fault = fake.mocks[1].faults.add("lost", times=math.inf)
-        wait_until(lambda: "keeps trying" in note(tmp_path))
+        wait_until(lambda: "keeps trying" in note_of(tmp_path))
         assert rig.is_on
         with holding(resources * later_run):
             fault.times = 0
             if later_run:
                 switched_on(channel)
             supervisor.process.wait(60)
-            assert rig.is_on == later_run == ("A later run" in note(tmp_path))
+            assert rig.is_on == later_run == ("A later run" in note_of(tmp_path))

@@ -89,15 +89,18 @@ class DaqChannel:
             raise
 
     def survey(self) -> list[tuple[str, bool | None, str]]:
-        """What the devices say that they can do. On an open channel the watchdog is also started once."""
+        """What the devices say that they can do. The watchdog is also started once, if the device is free."""
         found = [(each.check, each.passed, each.detail) for each in self._fit.answers()]
-        if self._is_open and self.abilities.watchdog:
+        if self.abilities.watchdog and self._take_turn(wait_s=0):
             try:
                 with self._lock:
                     self._outputs.try_watchdog(self._wiring)
                 found.append(("watchdog start", True, "the device accepts its safe states and its timeout"))
             except BenchFault as fault:
                 found.append(("watchdog start", False, str(fault)))
+            finally:
+                if not self._is_open:
+                    self._give_turn()
         return found
 
     def set_current(self, current_a: float) -> None:

@@ -95,7 +95,7 @@ class Outputs:
 
     def try_watchdog(self, wiring: Wiring) -> None:
         """Start and end the watchdog, with the outputs at zero."""
-        self.zero()
+        self.take_over()
         try:
             with daq_faults(f"the watchdog of {self._chassis}"):
                 self._arm(wiring)
