@@ -14,10 +14,10 @@ from battgrade.grading.pack_ids import hold_namesakes
 from battgrade.grading.pack_latest import History, last_result
 from battgrade.grading.pack_problem import PackSettings
 from battgrade.grading.pack_reasons import counted
-from battgrade.grading.pack_screen import NUMBERS, TEXT, column_notes, take_stock
+from battgrade.grading.pack_screen import column_notes, take_stock
 from battgrade.grading.pack_stock import GROUP_LIMITS, active_limits
+from battgrade.grading.pack_table import read_list
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import read_table
 from battgrade.store.run import is_run, read_config, read_run
 
 SameId = Literal["refuse", "distinct", "last"]
@@ -113,12 +113,7 @@ def _unfinished(inputs: Sequence[Path]) -> list[Path]:
 
 
 def _read(path: Path, settings: PackSettings, reading: ReadSettings | None) -> _Source:
-    table = read_table(
-        path, text=TEXT, numbers=NUMBERS, required=("module_id", "capacity_ah"), settings=reading
-    )
-    table = table.filter(pl.any_horizontal(pl.col(set(table.columns) & {*TEXT, *NUMBERS}).is_not_null()))
-    if table.is_empty():
-        raise InputError(f"{path}: the table has no rows.")
+    table, notes = read_list(path, reading or ReadSettings())
     for key in active_limits(settings):
         if key in GROUP_LIMITS and GROUP_LIMITS[key] not in table.columns:
             raise InputError(
@@ -130,7 +125,7 @@ def _read(path: Path, settings: PackSettings, reading: ReadSettings | None) -> _
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     of_a_run = path.name in _TABLE_NAMES and is_run(path.parent)
-    notes = [f"{path.name}: {note}" for note in column_notes(table)]
+    notes += [f"{path.name}: {note}" for note in column_notes(table)]
     return _Source(path, stock, read_config(path.parent) if of_a_run else {}, notes)
 
 

@@ -44,6 +44,12 @@ _STATUS_HEADING = re.compile(
     r"(stock |inventory |sales? |test |qc )?(status|result)|availability|disposition|verdict|qc|statut|ergebnis"
 )
 _THERE_HEADING = re.compile(r"(is )?(in stock|stock|available|on hand|qty|quantity|verfugbar|auf lager)")
+_AROUND_GONE = re.compile(
+    r"\b(date|to|on|for|at|is|was|already|out|price|qty|modules?|cells?|items?|list|stock|y|n|yes|no|am|an|\d+)\b"
+    r"|[^\w ]"
+)
+# In a lot's manifest, these headings tell how the modules came.
+_INBOUND = re.compile(r"\b(shipped|dispatched|delivered|returned|removed|rma|invoiced|donated|picked up)\b")
 _PLACE_HEADING = re.compile(r"\b(location|shelf|rack|bin|box|pallet|where|lager\w*|customer|buyer|order)\b")
 
 
@@ -82,10 +88,11 @@ def judge_grade(grade: str | None, *, from_a_grade_table: bool) -> Bar | None:
 
 def judge_cell(heading: str, cell: str, *, strict: bool) -> Bar | None:
     """A cell of any other column. With `strict`, one that gives a condition or a status must be understood."""
-    name, text = plain(heading).rstrip("?: "), plain(cell)
-    if _says_gone(name, text):
+    bare = re.sub(r" \[.*\]$", "", heading)  # A column of another sheet has that sheet's name in brackets.
+    name, text = plain(bare).rstrip("?: "), plain(cell)
+    if _says_gone(name if strict else _INBOUND.sub("", name), text):
         return _gone_bar(heading, cell)
-    if damage_in(heading, cell):
+    if damage_in(bare, cell):
         return Bar(
             "unfit",
             f"Its column '{heading}' says '{cell}', which tells of damage or failure. "
@@ -97,7 +104,7 @@ def judge_cell(heading: str, cell: str, *, strict: bool) -> Bar | None:
     if _NOT_READY.search(text) and not _is_name(name):
         sentence = f"Its column '{heading}' says '{cell}'. Test it, and then clear that entry."
         return Bar("not graded", sentence)
-    states = is_appearance(heading) or (_STATUS_HEADING.fullmatch(name) and re.search(r"[^\W\d]", text))
+    states = is_appearance(bare) or (_STATUS_HEADING.fullmatch(name) and re.search(r"[^\W\d]", text))
     if states and not _is_grade(cell) and judge_text(_IN_STOCK.sub("ok", text)).sense != "fine":
         return _not_understood(f"column '{heading}'", cell)
     return None
@@ -145,7 +152,8 @@ def _says_gone(heading: str, text: str) -> bool:
         return True
     if denied or text in vocabulary.EMPTY.split():
         return False
-    if _tells_of_leaving(heading):  # Any entry under "Sold to" or "Date shipped" is a yes.
+    # Any entry under "Sold to" or "Date shipped" is a yes. "Scrap value" and "Capacity lost" ask nothing.
+    if _GONE.search(heading) and not _AROUND_GONE.sub("", _GONE.sub("", heading)).strip():
         return not (_IN_STOCK.fullmatch(text) or re.match(r"not\b", text))
     return _tells_of_leaving(text) and (not _is_name(heading) or bool(_PLACE_HEADING.search(heading)))
 

@@ -2,6 +2,7 @@
 
 import polars as pl
 import pytest
+import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
 from pack_cases import modules
@@ -40,6 +41,8 @@ FIT = [
     *(("status", text) for text in ("graded", "In Stock", "in_stock", "available", "OK", "tested, ready")),
     *(("Notes", text) for text in ("not sold", "no swelling", "removed from a 2013 Leaf", "small scratch")),
     ("Sold", "no"),
+    ("Scrap value", "12"),
+    ("Assigned channel", "3"),
     ("Sold", "FALSE"),
     ("Sold by", "EV Breakers"),
     ("Supplier", "Burns Recycling"),
@@ -90,6 +93,7 @@ def test_a_runs_grades_may_have_any_name_and_its_own_sentences_are_no_remarks():
         soh_source="measured",
         notes=["That suggests a poor contact.", None, None, "It was tried again. sold", None],
         condition=[None, "as received", None, None, "swollen"],
+        date_shipped="2025-01-31",
     )
     assert list(unused(table)) == ["M002", "M003", "M004"]
 
@@ -154,3 +158,25 @@ def test_a_dead_module_is_held_and_a_worn_lot_is_not():
 def test_no_column_vanishes_unreported(names):
     notes = battgrade.bin(modules(CAPACITIES[:1], **dict.fromkeys(names, "7")), pack=ONE_EACH)["notes"]
     assert all(repr(name) in notes["note"].str.join(" ").item() for name in names)
+
+
+def test_milliohms_in_capitals(cli, tmp_path):
+    rows = [f"NL-{n},{ah},2.1" for n, ah in enumerate(CAPACITIES)]
+    result = cli("bin", write(tmp_path, "SERIAL,CAPACITY (AH),IR (MΩ)", *rows))
+    assert result.table("layout")["resistance_ohm"].to_list() == pytest.approx([0.0021] * 8)
+    assert "as milliohms" in result.stdout
+
+
+def test_the_other_sheets_of_a_workbook_count_or_are_named(cli, tmp_path):
+    sheets = {
+        "Stock": modules(CAPACITIES[:4]),
+        "Sold 2025": pl.DataFrame({"Serial": ["M000"]}),
+        "Intake": pl.DataFrame({"Unit": ["M001", "M002"], "Condition": ["swollen", "ok"]}),
+        "Prices": pl.DataFrame({"Size": ["large"], "Euros": [90]}),
+    }
+    with xlsxwriter.Workbook(tmp_path / "stock.xlsx") as book:
+        for name, table in sheets.items():
+            table.write_excel(book, name)
+    result = cli("bin", f"input={tmp_path / 'stock.xlsx'}", "pack.series=1")
+    assert result.table("unused")["module_id"].to_list() == ["M000", "M001"]
+    assert "sheet 'Prices' was not used" in result.stdout
