@@ -1,4 +1,4 @@
-"""`grade` end to end: the demo, the A123 lot, and 5,000 recorded modules beside 500."""
+"""`grade` end to end: the demo, two real lots, and 5,000 recorded modules beside 500."""
 
 import os
 import shutil
@@ -16,6 +16,8 @@ import psutil
 from recorded_lots import KEYS, write_lot
 from running import A123, BATTGRADE, DATA, battgrade, table
 
+from battgrade import grade
+
 DISTINCT = 250
 
 
@@ -27,6 +29,11 @@ def demo(folder):
     ).abs()
     print(f"Demo (simulated): {seconds:.0f} s with Prefect's first start (target: under 60 s)")
     print(f"  worst of {error.count()} capacities: {100 * error.max():.2f} % from truth (target: 0.5 %)")
+    print_held(table(folder / "demo", "modules"))
+
+
+def print_held(modules):
+    print(f"  held back: {(modules['status'] == 'needs_test').sum()} of {len(modules)} (target: 0)")
 
 
 def a123(folder):
@@ -40,6 +47,42 @@ def a123(folder):
         f"  worst of {error.count()} capacities: {100 * error.max():.3f} % from expected.csv (target: 0.3 %)"
     )
     print(f"  {len(fits)} fits, median residual {fits['residual_pct'].median():.2f} % (target: under 1 %)")
+    print_held(modules)
+
+
+def resistance(folder):
+    """The A123 lot without the lab's own figures, which then serve as the reference."""
+    source = DATA / "batches/a123-lfp"
+    lab = pl.read_excel(source / "Statistics.xlsx").select(module_id=pl.col("Cell").cast(str), lab="IR")
+    for part, title in (("Char-dis-data", "its cycler logs alone"), ("EIS", "its spectra as well")):
+        shutil.copytree(source / part, folder / "bare" / part)
+        modules = grade(folder / "bare", folder / part, module="a123", instrument={"sample_period_s": 2})[
+            "modules"
+        ]
+        layout = table(folder / part, "layout").join(lab, on="module_id").drop_nulls("resistance_ohm")
+        print(
+            f"A123 lot with {title}: {sorted(modules['grade'].value_counts().rows())} (target: 42, 5, 8, 16)"
+        )
+        if len(layout):
+            correlation = layout.select(pl.corr("resistance_ohm", "lab")).item()
+            print(
+                f"  resistance of {len(layout)} placed: correlation {correlation:.2f} with the lab's (target: 0.8)"
+            )
+        else:
+            print("  resistance was not matched")
+        print_held(modules)
+
+
+def lfp_packs(folder):
+    lot, pack = DATA / "batches/lfp-45s", {"rated_ah": 176, "v_min": 112.5, "v_max": 164.25, "series": 45}
+    modules = grade(lot / "logs", folder / "lfp", module=pack)["modules"]
+    both = modules.join(pl.read_csv(lot / "expected.csv"), on="module_id", suffix="_counter")
+    error = (both["capacity_ah"] / both["capacity_ah_counter"] - 1).abs()
+    print(
+        f"lfp-45s: {both['grade'].count()} of 13 graded under their serials, {modules['grade'].value_counts().rows()}"
+    )
+    print(f"  worst capacity: {100 * (error.max() or np.nan):.3f} % from the counter (target: 0.3 %)")
+    print_held(modules)
 
 
 def copies(source, lot, size):
@@ -86,6 +129,6 @@ def scale(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["PREFECT_HOME"] = str(Path(scratch, "prefect"))
-        for part in (demo, a123, scale):
+        for part in (demo, a123, resistance, lfp_packs, scale):
             if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 part(Path(scratch))

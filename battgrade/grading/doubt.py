@@ -101,6 +101,7 @@ def _answer(asked: Sequence[Mark], answer: str, marks: Sequence[Mark]) -> list[M
     """The meaning of a cell whose heading asks a question, such as "Swollen". None if the cell speaks for itself."""
     yes, no = answer in vocabulary.YES.split(), answer in vocabulary.NO.split()
     faults = [mark for mark in asked if mark.kind in (*_BAD, WEAR, DENT)]
+    faults = [mark for mark in faults if mark.alone or mark.kind != ALSO_NAME]  # "Hold time" asks nothing
     if any(mark.kind == GOOD for mark in asked):
         return [Mark(answer, SUSPECT)] if no else [] if yes else None
     if not faults:

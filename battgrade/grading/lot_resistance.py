@@ -22,10 +22,11 @@ KINDS = {
 
 _LEAST_FOR_MEDIAN = 5
 _ENOUGH = 0.8  # of the modules that the commonest kind covers: a better kind may miss a few
-# Modules of like capacity have like resistance: their median difference is under 10 % in a lab's own figures.
+# Modules of like capacity have like resistance. In real lots they differ by 6 to 7 %, and by 24 % with poor contacts.
 _MOST_SCATTER = 0.15
 _STEEPEST_RISE = 4.0  # resistance doubles, at most, while a sixth of the capacity goes
 _SUSPECT_CONTACT = 1.5
+_BEYOND_CONTACTS = 4.0  # times the reference: poor contacts were seen to give under three
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class LotResistance:
     kind: str | None
     """None where the lot has no sound figure."""
     references: dict[str, float]
-    """What each sound kind is compared with: the type's resistance when new, or the lot's median."""
+    """What each kind is compared with: the type's resistance when new, or the lot's median."""
     scatter: float | None
     """How much the steps of like modules differ, where that rules them out."""
 
@@ -41,11 +42,11 @@ class LotResistance:
     def of(cls, findings: Sequence[Findings], module: ModuleType) -> LotResistance:
         ohms = {kind: [f.resistances[kind] for f in findings if kind in f.resistances] for kind in KINDS}
         scatter = _step_scatter(findings)
-        ohms = {kind: values for kind, values in ohms.items() if values and not (kind == "step" and scatter)}
-        most = max(map(len, ohms.values()), default=0)
         references = {kind: median(each) for kind, each in ohms.items() if len(each) >= _LEAST_FOR_MEDIAN}
         if module.resistance_ohm is not None:
-            references |= {kind: module.resistance_ohm for kind in ("pulse", "step") if kind in ohms}
+            references |= dict.fromkeys(("pulse", "step"), module.resistance_ohm)
+        ohms = {kind: values for kind, values in ohms.items() if values and not (kind == "step" and scatter)}
+        most = max(map(len, ohms.values()), default=0)
         kind = next((kind for kind, values in ohms.items() if len(values) >= _ENOUGH * most), None)
         return cls(kind, references, scatter)
 
@@ -60,7 +61,7 @@ class LotResistance:
     def other_ratios(self, found: Findings) -> dict[str, float]:
         """The module's other sound figures over their references. A step counts only where nothing overrules it."""
         ratios = {kind: ratio for kind in found.resistances if (ratio := self._ratio(found, kind))}
-        if len(ratios) > 1:
+        if len(ratios) > 1 or (self.scatter and ratios.get("step", 0) < _BEYOND_CONTACTS):
             ratios.pop("step", None)
         if "manifest" in found.resistances and "manifest" not in ratios and self.kind in found.resistances:
             # Too few were listed for a median. A meter reads no more than a test does, so that will serve.

@@ -9,11 +9,22 @@ from functools import lru_cache
 from battgrade.grading import vocabulary, words
 from battgrade.grading.doubt import is_appearance, marks_in
 from battgrade.grading.table import REJECT, GradeTable
-from battgrade.grading.words import ALSO_NAME, DAMAGE, DENT, GOOD, SUSPECT, UNKNOWN, WEAR, Mark, Phrases
+from battgrade.grading.words import (
+    ALSO_NAME,
+    DAMAGE,
+    DENT,
+    GOOD,
+    PLAIN,
+    SUSPECT,
+    UNKNOWN,
+    WEAR,
+    Mark,
+    Phrases,
+)
 from battgrade.store.modules import Entry
 
 # A word that the table does not list counts as the listed word of its kind does: "vented" as "damaged".
-_STANDS_FOR = {GOOD: "ok", WEAR: "scratched", DENT: "dented", DAMAGE: "damaged"}
+_STANDS_FOR = {GOOD: "ok", PLAIN: "ok", WEAR: "scratched", DENT: "dented", DAMAGE: "damaged"}
 _SHORTEST_ANYWHERE = 4  # letters: a table's code such as "3" or "C" means nothing outside the appearance
 
 
@@ -73,7 +84,11 @@ def _add_other(remarks: Remarks, heading: str, text: str, table: GradeTable) -> 
     cell, marks = f"'{text}' in column '{heading}'", marks_in(heading, text, phrases)
     good = _phrases(table).get(words.stems(_STANDS_FOR[GOOD]))
     graded = [(mark, _grade(mark, _phrases(table))) for mark in marks if mark.kind != UNKNOWN]
-    news = [(mark, name) for mark, name in graded if mark.kind != GOOD or (mark.listed and name != good)]
+    news = [
+        (mark, name)
+        for mark, name in graded
+        if mark.kind not in (GOOD, PLAIN) or (mark.listed and name != good)
+    ]
     if any(name == REJECT and mark.alone for mark, name in news):
         remarks.rejects.append(cell)
     elif any(name in (REJECT, None) for _, name in news):

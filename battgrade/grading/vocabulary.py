@@ -5,20 +5,21 @@ model-labelled, and no native speaker has checked them.
 """
 
 DAMAGE = r"""
-    damag(e|es|ed|ing) dam[ae]d?ged dmgd? swol+[ea]n swell?(s|ed|ing)? bulg\w* bloat\w* puff(y|ed|ing|iness)
-    pillow(ed|ing) balloon(ed|ing) inflated distended gass(ed|ing|y) (out|off)gass\w* leak\w* leek(ed|ing) seep\w*
-    weep(s|ing) ooz\w+ vent(ed|ing) ruptur\w+ burst(ed|ing)? explo(ded|sion) crack(s|ed|ing)? fractur\w+
-    punctur\w+ pierced perforat\w+ crushed smashed shattered squashed broken? breakage snapped torn ripped gouge[ds]?
-    deform\w+ warp(ed|ing) buckled burn(t|ed|ing) scorch\w* charr(ed|ing) soot(y|ed)? melt(ed|ing)? molten
-    smok(ed|ing|y) overheat\w* runaway arc(ed|ing) shorted shorting shortcircuit\w* corr?o(ded|ding|sion) rust(ed|ing)
-    flood(ed|ing) submer[gs]\w+ immersed waterlogged soaked overcharged overdischarged defect(s|ive)? faulty
-    unsafe unusable unfit unserviceable scrapped reject(s|ed)? condemned destroyed fail(s|ed|ing|ure|ures) nok
+    damag(e|es|ed|ing) dam[ae]d?ged dmgd? swol+[ea]n swell?(s|ed|ing) bulg(e|es|ed|e?ing|y) bloat\w*
+    puff(y|ed|ing|iness) pillow(ed|ing) balloon(ed|ing) inflated distended gass(ed|ing|y) (out|off)gass\w*
+    leak(s|ed|ing|y|ages?)? leek(ed|ing) weep(s|ing) ooz\w+ vent(ed|ing) ruptur\w+ burst(ed|ing)? explo(ded|sion)
+    crack(s|ed|ing)? fractur\w+ punctur\w+ pierced perforat\w+ crushed smashed shattered squashed broken? breakage
+    snapped torn ripped gouge[ds]? deform\w+ warp(ed|ing) buckled burn(t|ed|ing) scorch\w* charr(ed|ing) soot(y|ed)?
+    melt(ed|ing)? molten smok(ed|ing|y) overheat\w* runaway arc(ed|ing) shorted shorting shortcircuit\w*
+    corr?o(ded|ding|sion) rust(ed|ing) flood(ed|ing) submer[gs]\w+ immersed waterlogged soaked overcharged
+    overdischarged defect(s|ive)? faulty unsafe unusable unfit unserviceable scrapped reject(s|ed)? condemned
+    destroyed fail(s|ed|ing|ure|ures) seep(s|ed|ing|age) spill(ed|ing|age) distorted singed blackened severed
     (auf)?geblaht\w* blahung (an|auf)?geschwollen\w* (auf)?gequollen\w* \w*beschadig\w+ \w*schaden undicht\w*
     ausgelaufen\w* leck(t|age)? riss(e|ig)? gerissen\w* gebrochen\w* verbrannt\w* verschmort\w* geschmolzen\w*
-    korro(diert\w*|sion) verrostet\w* verformt\w* defekt\w* kaputt? kurzschluss tiefentladen ausschuss nio
+    korro(diert\w*|sion) verrostet\w* verformt\w* defekt\w* kaputt? kurzschluss tiefentladen ausschuss
     gonfle(e|s|es|ment)? bombee?s? fuites? fuit endommag\w+ dommages? abimee?s? fissur\w+ cassee?s? brulee?s? fondue?s?
     corrodee?s? rouillee?s? percee?s? defectueu\w+ defauts?
-    hincha\w+ abomba\w+ abulta\w+ infla[dt][oa]s? fugas? danad[oa]s? danos? agrietad\w+ grietas? rot[oa]s? quemad\w+
+    hincha\w+ abomba\w+ abulta\w+ infla[dt][oa]s? fugas danad[oa]s? danos? agrietad\w+ grietas? rot[oa]s? quemad\w+
     derretid\w+ corroid\w+ oxidad\w+ defectuos\w+ averiad\w+ rechazad\w+
     (ri)?gonfi\w+ perdit[ae] danneggiat\w dann[oi] rott[oaie] bruciat\w corros[oaie] difettos\w guast[oaie]
     inchad\w+ estufad\w+ vaza(mento|ndo) danificad\w+ rachad\w+ queimad\w+ quebrad\w+
@@ -35,25 +36,26 @@ SUSPECT = r"""
     hiss(es|ing)
     flood sparking sparked discolou?r\w+ oxidi[sz]\w+ oxidation moisture ingress condensation dropped bent recall(ed)?
     faults? abnormal\w* anomal\w+ tampered blister\w* delaminat\w+ frayed expanded verdachtig gesperrt geruch olor odeur
-    异常 異常 이상
+    bowed domed thickened expansion 异常 異常
 """
 """Not damage for certain, but a reason to look at the module."""
 
 ALSO_NAMES = r"""
     bad fail ng poor dead scrap junk trash waste fire burns? smoke rusty? crush crash(ed)? accident collision wreck(ed)?
-    impact wet damp water hot holes? split blown loose exposed stripped residue electrolyte hold weak fat unstable
-    schlecht schrott mauvaise? hs mal[oa]? ruim slecht ko ✗ ✘ ❌ 👎 ⚠
+    impact wet damp water hot holes? split blown loose exposed stripped residue electrolyte hold weak unstable
+    schlecht schrott mauvaise? hs mal[oa] fuga ruim slecht nok nio 이상 swell cut chafed sticky crusty? mou?ld(y)? fell
+    doa eol ko ✗ ✘ ❌ 👎 ⚠
 """
 """Bad news in a remark, but also found in names: Burns Recycling, Bad Homburg, shelf NG."""
 
 WEAR = r"""
-    scratch\w* scuff\w* scrape[ds]? dirty? dust[y]? grimy worn wear mark(s|ed) stain(s|ed)? faded
+    scratch\w* scuff\w* scrape[ds]? dirty? dust[y]? grimy worn wear marks stain(s|ed)? faded
     kratzer \w*kratzt\w* verschmutzt\w* schmutzig rayee?s? rayures? rayad[oa]s? aranazos? suci[oa] graffi\w* krass?(en)?
     스크래치 긁힘 划痕 擦り傷
 """
 
 DENT = r"""
-    dent(s|ed)? ding(s|ed) dellen? beulen? verbeult\w* eingedellt\w* bossele\w* cabosse\w* abolla\w+ ammacca\w+
+    dent(s|ed)? ding(s|ed) chipped dellen? beulen? verbeult\w* eingedellt\w* bossele\w* cabosse\w* abolla\w+ ammacca\w+
     amassad\w+ (ge)?deuk\w* 찌그러짐 凹陷 凹み へこみ
 """
 
@@ -113,12 +115,14 @@ PHRASES = {
     r"\bthermal event\b": "overheated",
     r"\bover (heat|charg|discharg)": r"over\1",
     r"\bdeep(ly)? discharged\b": "overdischarged",
-    r"\bno go(od)?\b|\bn\.i\.o\b\.?": "nok",
+    r"\bno go(od)?\b|\bn\.i\.o\b\.?|\bmal estado\b": "faulty",
+    r"(?<=\d) ?\w{0,3} ?이상": "",  # after a figure it means "or more"
     r"\bi\.o\b\.?|\bin ordnung\b|\bo\.k\b\.?": "ok",
     r"\bfree (of|from)\b": "no",
     r"\b(no|without) (issues?|problems?|findings?|remarks?)\b|\bohne befund\b": "ok",
     r"\b(leak(age)?|crack|swelling|damage|corrosion) (test|check)(?=:? (is |was )?(ok|pass|good|done)|$)": "test",
-    r"\bleakage current\b|\bwater cool\w+|\bdropped off\b|\bbrand new\b|\bhot swap\w*|\bflood ?lights?\b": "new",
+    r"\bleakage current\b|\bwater cool\w+|\bdropped off\b|\bbrand new\b": "new",
+    r"\bhot (swap\w*|climate)|\bflood ?lights?\b|\bfail safe\b|\bcut off\b": "new",
 }
 """Groups of words that mean something else than their parts, each with a single word of the same meaning."""
 
@@ -138,6 +142,6 @@ REMARK_HEADING = (
 NAME_HEADING = (
     r"supplier|vendor|seller|buyer|customer|owner|dealer|source|origin|shelf|rack|bin|box|pallet|location|site|city"
     r"|town|country|address|car|vehicle|model|make|maker|manufacturer|brand|operator|technician|inspector|tester|by"
-    r"|name|id|serial|vin|lot|batch|order|invoice|price|value|cost"
+    r"|name|id|serial|vin|lot|batch|order|invoice|price|value|cost|currency"
     r"|lieferant|hersteller|lager\w*|fournisseur|proveedor"
 )

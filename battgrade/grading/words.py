@@ -14,7 +14,7 @@ from functools import cache, lru_cache
 from battgrade.grading import vocabulary
 from battgrade.grading.table import REJECT
 
-DAMAGE, SUSPECT, ALSO_NAME, WEAR, DENT, GOOD, UNKNOWN = "DSdWKGu"
+DAMAGE, SUSPECT, ALSO_NAME, WEAR, DENT, GOOD, PLAIN, UNKNOWN = "DSdWKGeu"
 
 # The first kind that fits a word counts.
 _KINDS = {
@@ -24,7 +24,7 @@ _KINDS = {
     ALSO_NAME: vocabulary.ALSO_NAMES,
     WEAR: vocabulary.WEAR,
     DENT: vocabulary.DENT,
-    "e": vocabulary.PLAIN,
+    PLAIN: vocabulary.PLAIN,
     "N": vocabulary.NOT,
     "Z": vocabulary.NOT_AFTER,
     "O": vocabulary.OR,
@@ -151,6 +151,6 @@ def _marks(words: list[Mark], shape: str) -> Iterator[Mark]:
         yield Mark(" ".join(word.text for word in words), UNKNOWN)
     for word in words:
         if word.kind in "DSdWKGe":
-            yield Mark(word.text, GOOD if word.kind == "e" else word.kind, word.listed, certain, alone)
+            yield Mark(word.text, word.kind, word.listed, certain, alone)
         elif word.kind in "uNZhs" or (word.kind == "n" and not counted):
             yield Mark(word.text, UNKNOWN)

@@ -187,6 +187,7 @@ def test_steps_that_are_mostly_contacts_are_no_resistance(lot, contacts_ohm):
         lot.add(plain_log([3 * soh], ohm=0.03 / soh**2 + share * contacts_ohm))
     sound = contacts_ohm < 0.01
     assert lot.grade()["resistance_ohm"].count() == 12 * sound and ("contacts" in lot.warnings) != sound
+    assert outcomes(lot.add(plain_log([2.6], ohm=0.6)).grade())[-1] == ("reject" if sound else "needs_test")
 
 
 def test_a_spectrum_with_one_stray_point_still_gives_the_resistance(tmp_path):

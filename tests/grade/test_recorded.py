@@ -1,11 +1,16 @@
 """`grade` on a lot's files."""
 
 import json
+import shutil
 
 import numpy as np
 import polars as pl
 import pytest
 from recorded_lots import KEYS, write_lot
+
+import battgrade
+
+A123_GRADES = {"A": 42, "B": 5, "C": 8, "reject": 16}
 
 
 @pytest.fixture
@@ -98,6 +103,26 @@ def test_the_a123_lot(cli, data):
     assert result.status == 0 and modules["module_id"].to_list() == expected["module_id"].cast(str).to_list()
     assert modules["capacity_ah"].to_list() == pytest.approx(expected["capacity_ah"].to_list(), rel=0.003)
     assert len(fits) == 71 and fits["residual_pct"].median() < 1
+    assert dict(modules["grade"].value_counts().rows()) == A123_GRADES
+
+
+def test_the_a123_lot_is_matched_on_a_resistance_that_is_the_cells_own(data, tmp_path):
+    source = data / "batches/a123-lfp"
+    for part in ("Char-dis-data", "EIS"):
+        shutil.copytree(source / part, tmp_path / "lot" / part)
+    modules = battgrade.grade(
+        tmp_path / "lot", tmp_path / "out", module="a123", instrument={"sample_period_s": 2}
+    )["modules"]
+    lab = pl.read_excel(source / "Statistics.xlsx").select(module_id=pl.col("Cell").cast(str), lab="IR")
+    layout = pl.read_parquet(tmp_path / "out/layout.parquet").join(lab, on="module_id")
+    assert dict(modules["grade"].value_counts().rows()) == A123_GRADES
+    assert len(layout) > 48 and layout.select(pl.corr("resistance_ohm", "lab")).item() >= 0.8
+
+
+def test_no_sound_lfp_pack_is_held_back(data, tmp_path):
+    pack = {"rated_ah": 176, "v_min": 112.5, "v_max": 164.25, "series": 45}
+    modules = battgrade.grade(data / "batches/lfp-45s/logs", tmp_path, module=pack)["modules"]
+    assert modules["grade"].to_list() == ["A"] * 13 and modules["recoverable_ah"].count() == 13
 
 
 def test_a_string_that_its_weakest_cell_ended(cli, data):

@@ -16,7 +16,8 @@ CELL = ModuleType(rated_ah=3, v_min=3.0, v_max=4.2)
 APPEARANCES = {
     "A": """ OK |No damage|no swelling|looks good|no visible signs of damage|no swelling, leaks or cracks|leak-free
         |ok, no leaks|swelling: none|isn't swollen|no water damage|free of corrosion|neither swollen nor leaking
-        |used, good condition|i.O.|keine Schäden|pas de fuite|양호|无鼓包|✓|no damage or leaks|OK.|no swelling/leakage""",
+        |used, good condition|i.O.|keine Schäden|pas de fuite|양호|无鼓包|✓
+        |no damage or leaks|OK.|no swelling/leakage""",
     "B": "minor scratches|2 small scratches|ok, dirty|leichte Kratzer|scratched but not dented",
     "C": "good, one dent|no leak but dented|dented, no leaks",
     "reject": """Leak at the terminal|ok but swollen|ok but vented|no swelling, leaking|OK; BULGED|puffy|no, damage
@@ -75,6 +76,12 @@ def test_bad_news_counts_in_any_column(heading, cell, grade):
         ("Supplier", "Scrap Masters, Bad Homburg"),
         ("Firma", "Dent & Sons Crash Parts"),
         ("Shelf", "NG"),
+        ("Car", "NIO ES8; Nissan Fuga"),
+        ("From", "Leakey Motors, Bulgaria"),
+        ("Currency", "NOK"),
+        ("New", "no"),
+        ("Hold time", "1"),
+        ("Notes", "marked with blue tape"),
         ("Car", "Chevrolet Spark, Nissan e-NV200"),
         ("Notes", "no swelling or leaks"),
         ("Notes", "dropped off on Monday, not used since"),
