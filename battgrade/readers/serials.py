@@ -70,7 +70,9 @@ def find(path: PurePath) -> Serial | None:
     depth, best = max(found, key=lambda pair: (pair[1].is_makers, pair[0], len(pair[1].text)))
     short_ids = [(at, each) for at, part in enumerate(parts) for each in part[1]]
     numbered = depth < len(parts) - 1 and any(re.fullmatch(r"\d{3,}", piece) for piece in parts[-1][0])
-    if (short_ids or numbered) and not best.is_makers:
+    # In capitals and after a code, as in EV01_M03, a short id is part of that code.
+    apart = [each for _, each in short_ids if not (each.isupper() and each in best.text)]
+    if (apart or numbered) and not best.is_makers:
         return None
     # A module within a pack has the pack's serial and its own place.
     places = [each for at, each in short_ids if at >= depth and each not in best.text]
@@ -148,9 +150,7 @@ def _serial(piece: str) -> Serial | None:
         rest = piece[chunks[1].start() : chunks[-1].end()]
         if _is_label(first):
             chunks.pop(0)
-        elif _is_word(last) or (
-            len(last) > 2 and not last.isdecimal() and _has_own_serial(chunks[:-1], last)
-        ):
+        elif _is_word(last) or _is_remark(last, chunks[:-1]):
             words.append(chunks.pop()[0])
         elif re.fullmatch(r"\d", last):
             numbers.append(chunks.pop()[0])
@@ -161,15 +161,19 @@ def _serial(piece: str) -> Serial | None:
         else:
             break
     text = piece[chunks[0].start() : chunks[-1].end()] if chunks else ""
+    if ending := re.search(r"(?<=\d)(-[A-Z]?[a-z]{3,})+$", text):
+        text, words = text[: ending.start()], [*words, ending[0]]
     if not text.isupper():
         text = names.after_label(text) or text
     return Serial(text, tuple(numbers), tuple(words)) if _is_serial(text) else None
 
 
-def _has_own_serial(chunks: list[re.Match[str]], last: str) -> bool:
-    """After a maker's serial, FAILED or T25 is a remark, while M01 is a place in a pack."""
-    remark = last.isalpha() or re.fullmatch(r"T\d\d", last)
-    return bool(remark) and any(_is_makers(chunk[0]) for chunk in chunks)
+def _is_remark(last: str, before: list[re.Match[str]]) -> bool:
+    """After a maker's serial, FAILED, 10A, T25 or 240301 tells of the test, while M01 is a place in a pack."""
+    of_the_test = re.fullmatch(
+        r"[A-Z]{3,}|T\d\d|[\d.]+(k?[AVW]|Hz|st|nd|rd|th)|[1-4]\d(0\d|1[0-2])[0-3]\d", last
+    )
+    return bool(of_the_test) and any(_is_makers(chunk[0]) for chunk in before)
 
 
 def _is_label(chunk: str) -> bool:
@@ -196,5 +200,5 @@ def _is_serial(text: str) -> bool:
         return digits > 0 and len(text) > 3 and not _is_word(runs[0])
     # NL-001 or A01, but not A1, e1007 or out_8812.
     letters = "".join(run for run in runs if not run.isdecimal())
-    coded = letters.isupper() or (len(letters) == 2) or (len(letters) > 2 and "-" in text)
+    coded = letters.isupper() or (len(letters) == 2) or (len(letters) > 2 and ("-" in text or text.isalnum()))
     return digits > 1 and len(runs) == 2 and (coded or (not letters and "-" in text))

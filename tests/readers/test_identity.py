@@ -87,6 +87,9 @@ def test_files_that_are_joined_on_a_guess_are_named(traces, spectra, expected):
     ("traces", "expected"),
     [
         ("NCR18650B_cap_1.csv NCR18650B_cap_2.csv", "1 2"),
+        ("EV01_M03.csv EV01_M04.csv", "EV01_M03 EV01_M04"),
+        ("module123-irdischarge.csv module124-irdischarge.csv", "123 124"),
+        ("230UK1148K001234_2nd.csv 230UK1148K001250_240301.csv", "230UK1148K001234 230UK1148K001250"),
         ("NCR18650B_cell1.csv NCR18650B_cell2.csv", "1 2"),
         ("run2024011501/cap_1007.csv run2024011501/cap_1008.csv", "1007 1008"),
         ("tray1/A01.csv tray1/A02.csv tray2/A01.csv", "tray1-01 tray1-02 tray2-01"),
