@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 
 from battgrade.readers import ids, serials
-from battgrade.readers.names import RUN, Name, key, spans
+from battgrade.readers.names import DATE, RUN, Name, key, spans
 from battgrade.readers.serials import Serial
 
 REMEDY = "Give instrument.id_pattern, or list each module's files in a manifest."
@@ -36,8 +36,14 @@ def identify(kinds: Mapping[PurePath, str], lot: str, listed: Collection[str] = 
     """`kinds` tells traces from spectra, and `listed` are the manifest's ids."""
     known = set(map(key, listed))
     found = {path: serial for path in kinds if (serial := serials.find(path))}
-    found = _without_short_ids(found, kinds, known)
-    result = Identified({path: serial.text for path, serial in found.items()}, found)
+    found, notes = _without_short_ids(found, kinds, known), []
+    if _is_listed_by_number(found.values(), known):
+        example = next(iter(found.values())).text
+        found, notes = (
+            {},
+            [f"The manifest's rows were matched by only the number that ends a name such as {example}."],
+        )
+    result = Identified({path: serial.text for path, serial in found.items()}, found, notes)
     for group in _grouped(found).values():
         _check_one_module(group, result, kinds, known)
     if rest := {path: kind for path, kind in kinds.items() if path not in found}:
@@ -80,12 +86,14 @@ def _without_short_ids(
     short = {path: serial for path, serial in kept.items() if serial.is_short}
     if any(len({short[path].holders for path in group} - {()}) > 1 for group in _grouped(short).values()):
         kept = {path: serial for path, serial in kept.items() if path not in short}
-    # The manifest may know A123-7 and A123-8 as 7 and 8.
-    parts = [key(serial.text).rpartition("-") for serial in kept.values()]
-    numbered = len({head for head, _, _ in parts}) == 1 and any(tail in known for _, _, tail in parts)
-    if numbered and not any(each.is_makers or key(each.text) in known for each in kept.values()):
-        return {}
     return kept
+
+
+def _is_listed_by_number(found: Collection[Serial], known: set[str]) -> bool:
+    """The manifest may know A123-7 and A123-8 as 7 and 8."""
+    parts = [key(serial.text).rpartition("-") for serial in found]
+    numbered = len({head for head, _, _ in parts}) == 1 and any(tail in known for _, _, tail in parts)
+    return numbered and not any(serial.is_makers or key(serial.text) in known for serial in found)
 
 
 def _check_one_module(
@@ -141,7 +149,7 @@ def _check_days(traces: Mapping[PurePath, str], result: Identified) -> None:
     """Numbering may start again each day."""
     days: dict[str, dict[tuple[str, ...], PurePath]] = defaultdict(dict)
     for path, module_id in traces.items():
-        days[module_id].setdefault(Name.of(path).dates, path)
+        days[module_id].setdefault(tuple(match[0] for match in DATE.finditer(path.as_posix())), path)
     for module_id, files in days.items():
         if len(files.keys() - {()}) > 1:
             result.notes.append(

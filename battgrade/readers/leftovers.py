@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from battgrade.errors import InputError
@@ -77,12 +78,7 @@ def is_of_cells(sheet: Sheet) -> bool:
 
 def remarks(layout: Layout) -> tuple[dict[str, str], set[int]]:
     """The different texts in each column of remarks, and those columns."""
-    wanted = {
-        at: name
-        for at, name in enumerate(layout.header.names)
-        if manifest_columns.REMARKS.fullmatch(key := units.squash(name))
-        or (key != "condition" and re.fullmatch(manifest_columns.SYNONYMS["appearance"], key))
-    }
+    wanted = {at: name for at, name in enumerate(layout.header.names) if _is_of_remarks(name)}
     try:
         cells = layout.load((), wanted) if wanted else None
     except InputError:
@@ -95,6 +91,13 @@ def remarks(layout: Layout) -> tuple[dict[str, str], set[int]]:
         if len(texts) <= _MOST_REMARKS:
             found[at] = (name, "; ".join(texts))
     return {name: text for name, text in found.values() if text}, set(found)
+
+
+@lru_cache(maxsize=1024)
+def _is_of_remarks(heading: str) -> bool:
+    """A cycler's own Condition is the one that ends a step."""
+    key, looks = units.squash(heading), manifest_columns.SYNONYMS["appearance"]
+    return bool(manifest_columns.REMARKS.fullmatch(key) or (key != "condition" and re.fullmatch(looks, key)))
 
 
 def _why_it_matters(

@@ -251,6 +251,7 @@ class _Scan:
             files.setdefault(module_id, []).append(file)
         unlisted = [each for each in files if self.listing.named and each not in self.entries]
         self.notes += self.listing.settle(files)
+        self.notes += [note for file, note in self.tables.unread.items() if file not in self.owners]
         self.listing.carry(self.tables.words, files)
         self.notes += lot_doubts.of_manifests(self.entries.values())
         ids = sorted({*files, *self.entries}, key=natural)

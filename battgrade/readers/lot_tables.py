@@ -29,6 +29,8 @@ class LotTables:
     """The text in the tables that are no manifests."""
     used: list[Path] = field(default_factory=list)
     """The files that serve as manifests."""
+    unread: dict[Path, str] = field(default_factory=dict)
+    """The files that could not be opened as tables, each with a note."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -59,7 +61,7 @@ def find_tables(files: Iterable[Path], is_id: Callable[[str], bool], settings: R
             tables = list(each_table(file, NAMES, settings, SYNONYMS))
         except InputError as error:
             if file.stat().st_size:
-                found.notes.append(f"A file that may list the lot's modules was not read. {error}")
+                found.unread[file] = f"A file that may list the lot's modules was not read. {error}"
             continue
         for table in tables:
             if isinstance(table, InputError):

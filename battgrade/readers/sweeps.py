@@ -93,9 +93,10 @@ def _read(layout: Layout) -> Sweeps:
 
 def _slip(frequency_hz: Floats, z_ohm: Complexes) -> int | None:
     """The first point whose frequency slipped by a power of ten. Between real sweeps the impedance jumps too."""
-    steps, moves = np.diff(np.log10(frequency_hz)), np.abs(np.diff(z_ohm))
-    if len(steps) < _LEAST_STEPS or abs(usual := float(np.median(steps))) < _SAME_FREQUENCY:
+    steps = np.diff(np.log10(frequency_hz))
+    if len(steps) < _LEAST_STEPS or np.ptp(steps) < _LEAST_SLIP:
         return None
+    usual, moves = float(np.median(steps)), np.abs(np.diff(z_ohm))
     decades = steps - usual
     slipped = (np.abs(decades) > _LEAST_SLIP) & (np.abs(decades - np.round(decades)) < abs(usual) / 4)
     for at in np.flatnonzero(slipped):

@@ -14,6 +14,7 @@ from battgrade.readers import auxiliary, clocks, electrodes, units
 from battgrade.readers.cells import NUMBER, Cells
 from battgrade.readers.columns import Column
 from battgrade.readers.layout import Layout, complete_rows, drop_text_rows
+from battgrade.readers.sheets import TOTALS
 from battgrade.records import Floats, Trace
 
 _DISCHARGE = r"(?i)^d$|dis\W?ch|dch|^dis$|dsch|dsg|entlad|^ela$|décharge|방전|放电"
@@ -104,6 +105,7 @@ def _load(layout: Layout, clock: tuple[str, Column] | None, also: Sequence[int])
         plain = all(NUMBER.fullmatch(row[index]) for row in layout.header.sample if index < len(row))
         (numeric if plain else text).add(index)
     cells = layout.load(numeric, {*text, *also} - numeric)
+    _drop_totals(layout, cells, measured[0])
     drop_text_rows(cells, measured)
     if len(cells) < 2:
         raise InputError(f"{cells.where}: fewer than two rows of measurements. Export it again.")
@@ -112,6 +114,15 @@ def _load(layout: Layout, clock: tuple[str, Column] | None, also: Sequence[int])
             name = cells.names[column.index]
             raise InputError(f"{cells.where}: column '{name}' names {count} modules. Save one file for each.")
     return cells
+
+
+def _drop_totals(layout: Layout, cells: Cells, measured: int) -> None:
+    """A row of totals whose label stands in a column that is not read."""
+    last = layout.sheet.last_row(layout.header)
+    labels = [at for at, cell in enumerate(last) if TOTALS.fullmatch(cell)]
+    if labels and labels[0] not in cells.columns and NUMBER.fullmatch("".join(last[measured : measured + 1])):
+        cells.notes.append("Left out the last line, which holds totals.")
+        cells.keep(np.arange(len(cells)) < len(cells) - 1)
 
 
 def _check_millivolts(layout: Layout, cells: Cells, voltage_v: Floats) -> None:

@@ -255,6 +255,11 @@ END = START + timedelta(seconds=2900)
 FILED = datetime(2025, 1, 2, 3)
 
 
+def test_totals_under_the_dates_are_no_sample(tmp_path):
+    content = [*stamped(START, "%Y-%m-%d %H:%M:%S"), ["43500", "-62.5", "107", "Total"]]
+    assert len(read(write(tmp_path / "a.csv", content)).trace) == 30
+
+
 @pytest.mark.parametrize(
     ("name", "content", "finished", "dated_by"),
     [
