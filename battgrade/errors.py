@@ -17,5 +17,17 @@ class BenchFault(BattgradeError):
     """The instrument failed: a timeout, a garbled reply, a lost connection. Worth a retry."""
 
 
+class Trip(BattgradeError):
+    """An interlock switched the channel off. Never retried."""
+
+
+class Overheated(Trip):
+    """A module is too hot or heats too fast, which endangers its neighbours too."""
+
+
+class WrongModule(BattgradeError):
+    """The module on the channel may not be the one that its id names."""
+
+
 class Stopped(BattgradeError):
     """The run was told to stop."""

@@ -1,183 +1,276 @@
-"""The bench's part of a run: a thread for each channel, and the order of each module's measurements."""
+"""The bench's part of a run: a thread for each channel, and the main thread watching over them."""
 
 from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import copy_context
+from dataclasses import dataclass, field
 from functools import partial
 
-from battgrade.bench.guard import Guard, Trip
+from battgrade.bench.awake import kept_awake
+from battgrade.bench.background import Background
+from battgrade.bench.guard import Call, Guard
 from battgrade.bench.journal import Journal
-from battgrade.bench.loading import Loader, Operator, OperatorLoader, is_pending
+from battgrade.bench.loading import ChannelClosed, Loader, OperatorLoader, is_pending
+from battgrade.bench.memory import BenchMemory
 from battgrade.bench.procedure import Procedure
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.channel import SimulatedChannel
 from battgrade.bench.simulator.loader import SimulatedLoader
-from battgrade.errors import BattgradeError, BenchFault, Stopped
+from battgrade.bench.supervisor import Supervisor, supervising
+from battgrade.errors import BattgradeError, Overheated, Stopped, Trip
+from battgrade.flows.alarms import Alarms
+from battgrade.flows.grade_config import FilesSettings
+from battgrade.flows.module_run import ModuleRun
 from battgrade.flows.output import say, warn
 from battgrade.flows.sources import Job
 from battgrade.flows.stopping import Stop
 from battgrade.flows.terminal import Board, TerminalOperator
-from battgrade.grading.evidence import Evidence
-from battgrade.grading.intake import Arrival, refusal
-from battgrade.grading.staging import decide, needs_capacity
+from battgrade.records import Spectrum
 from battgrade.report.live import PAGE, LivePage
 from battgrade.store.modules import ModuleFolder, ModuleRecord
 from battgrade.tasks.measure import measure
 
 _log = logging.getLogger(__name__)
 _REAL_RETRY_DELAY_S = 5.0
+_TICK_S = 0.2
+_HUNG_S = 30.0  # in one call of the driver, beyond its block and its own timeouts
+_HUNG_AFTER_A_STOP_S = 5.0
+_TIMEOUTS_IN_A_CALL = 20  # a switch-off tries again on new connections
+_PROBE_WAIT_S = 10.0  # for each channel ahead in the queue
+
+
+@dataclass(eq=False)
+class _Lane:
+    """A channel with its thread, and how long that has been in one call of the driver."""
+
+    guard: Guard
+    done: threading.Event = field(default_factory=threading.Event)
+    module: ModuleRun | None = None
+    call: Call | None = None
+    stalled_s: float = 0.0
 
 
 class BenchRun:
-    """`progress` gets the share of the lot that is finished."""
+    """Use it in a `with` that lasts until the results are written. `progress` gets the share that is finished."""
 
     def __init__(self, job: Job, stop: Stop, progress: Callable[[float], None]) -> None:
         config = job.config
         self._job, self._config, self._stop, self._progress = job, config, stop, progress
-        self._guards = [Guard(channel, config.module, config.limits, stop.event) for channel in job.channels]
-        self._loader = _loader(job, TerminalOperator())
-        self.warnings: list[str] = []
-        simulated = isinstance(config.instrument, SimulatedSettings)
+        self._halt = threading.Event()
+        """The bench's own stop, which stays set while what was measured is graded."""
+        self._lanes = [
+            _Lane(Guard(channel, config.module, config.limits, self._halt)) for channel in job.channels
+        ]
+        self._loader, watchdog_s = _loader(job), getattr(config.instrument, "watchdog_s", 0)
+        self._alarms = Alarms([lane.guard for lane in self._lanes], stop, watchdog_s)
+        self._warnings = list(job.warnings)
+        self._simulated = isinstance(config.instrument, SimulatedSettings)
         slow = getattr(config.instrument, "speed", 1) is not None
-        names, asks = [channel.name for channel in job.channels], not simulated
-        self._board = Board(
-            names, len(job.assigned or job.entries) or config.batch.size, each_step=slow, redraw=not asks
-        )
+        names, total = [channel.name for channel in job.channels], len(job.assigned or job.entries)
+        self._board = Board(names, total or config.batch.size, each_step=slow, redraw=self._simulated)
         self._board.finished = sum(not is_pending(config.out, module_id) for module_id in job.lot.module_ids)
         self._live = LivePage(config.out, names) if slow else None
+        self._drawing = {name: Background() for name in names}
         delay_s = config.batch.retry_delay_s
         self._measure = measure.with_options(
             retries=config.batch.retries,
-            retry_delay_seconds=(0 if simulated else _REAL_RETRY_DELAY_S) if delay_s is None else delay_s,
+            retry_delay_seconds=_REAL_RETRY_DELAY_S * (not self._simulated) if delay_s is None else delay_s,
         )
+        self._probing, self._stack, self._supervisor = threading.Lock(), ExitStack(), Supervisor()
+
+    def __enter__(self) -> BenchRun:
+        instrument = self._config.instrument
+        assert not isinstance(instrument, FilesSettings)
+        for warning in self._warnings:
+            warn(f"Warning: {warning}")
+        with ExitStack() as stack:
+            if not self._simulated and (may_sleep := stack.enter_context(kept_awake())):
+                self._warn(may_sleep)
+            self._supervisor = stack.enter_context(supervising(instrument, self._config.out))
+            stack.callback(self._alarms.end)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with self._stack:
+            self._alarms.linger()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._alarms.warnings, *self._warnings]
+
+    @property
+    def alarms(self) -> list[str]:
+        return self._alarms.warnings
 
     def run(self) -> None:
-        """Return once every channel is off and has no more to do."""
+        """Return once no channel has more to do. A channel whose driver hangs is not waited for."""
         if self._board.finished:
             say(f"Going on where this run stopped. Finished before: {self._board.finished}.")
         if self._live is not None:
             say(f"Sweeps as they grow: {self._config.out / PAGE}")
         over = threading.Event()
-        self._stop.then([guard.switch_off for guard in self._guards], over)
-        with self._board.shown(), ThreadPoolExecutor(len(self._guards)) as pool:
-            channels = [pool.submit(copy_context().run, self._serve, guard) for guard in self._guards]
+        self._stop.then([partial(self._halt_now, lane) for lane in self._lanes], over)
+        with self._board.shown():
+            for lane in self._lanes:
+                lane.guard.on_beat = partial(self._supervisor.beat, lane.guard.channel.name)
+                lane.guard.on_danger = partial(self._danger, lane.guard)
+                threading.Thread(target=copy_context().run, args=(self._serve, lane), daemon=True).start()
             try:
-                while wait(channels, timeout=0.2).not_done:  # on Windows an endless wait would hide Ctrl-C
-                    pass
+                self._watch()
             except BaseException:
                 self._stop.request("an unexpected error")
+                self._watch()
                 raise
         over.set()
         if self._live is not None:
+            for drawing in self._drawing.values():
+                drawing.drain()
             self._live.finish()
 
-    def _serve(self, guard: Guard) -> None:
-        name = guard.channel.name
+    def _halt_now(self, lane: _Lane) -> None:
+        self._halt.set()
+        lane.guard.source.switch_off()
+
+    def _danger(self, guard: Guard, trip: Overheated | None) -> None:
+        if trip is None:
+            self._alarms.update(guard)
+        else:
+            self._alarms.stop_bench(guard, f"a thermal trip on channel {guard.channel.name}")
+            self._warn(f"A module may be overheating: {trip}. Keep away from it until it has cooled.")
+
+    def _watch(self) -> None:
+        """Time is counted in ticks, so that a computer that slept is not taken for a driver that hangs."""
+        timeouts_s = _TIMEOUTS_IN_A_CALL * getattr(self._config.instrument, "timeout_s", 0.0)
+        block_s = max(lane.guard.abilities.block_s for lane in self._lanes)
+        while busy := [lane for lane in self._lanes if not lane.done.is_set()]:
+            if busy[0].done.wait(_TICK_S):  # on Windows an endless wait would hide Ctrl-C
+                continue
+            if (problem := self._supervisor.problem()) and problem not in self._warnings:
+                self._warn(problem)
+                self._stop.request("the supervisor")
+            for lane in busy:
+                call, lane.call = lane.call, lane.guard.call
+                lane.stalled_s = lane.stalled_s + _TICK_S if call is not None and call is lane.call else 0.0
+            limit_s = _HUNG_AFTER_A_STOP_S + timeouts_s / 4 if self._halt.is_set() else _HUNG_S + timeouts_s
+            hung = [] if self._simulated else [lane for lane in busy if lane.stalled_s > block_s + limit_s]
+            for lane in hung:
+                if lane.call is not None and (not lane.call.may_wait or len(hung) == len(busy)):
+                    self._abandon(lane)
+
+    def _abandon(self, lane: _Lane) -> None:
+        guard, name = lane.guard, lane.guard.channel.name
+        guard.abandoned = True
+        guard.source.may_be_on()
+        self._alarms.insist(guard, lambda latch: None)
+        why = (
+            f"its driver did not return for {lane.stalled_s:.0f} s. Restart the instrument and this computer"
+        )
+        self._warn(f"Channel {name} was closed: {why}.")
+        if lane.module is not None and not lane.module.record.done:
+            with suppress(OSError):
+                lane.module.fail(BattgradeError(f"channel {name} was closed: {why}"))
+        lane.done.set()
+
+    def _serve(self, lane: _Lane) -> None:
+        guard, name = lane.guard, lane.guard.channel.name
         try:
-            while (
-                guard.known_off
-                and not self._stop.event.is_set()
-                and (module_id := self._loader.next_module(guard))
-            ):
-                self._board.finish(name, module_id, self._test(guard, module_id))
-                self._progress(self._board.finished / len(self._job.lot.module_ids))
+            while guard.known_off and not self._stop.event.is_set() and (module_id := self._next(lane)):
+                self._test(lane, module_id)
         except Stopped:
             pass
         except OSError as error:
-            self._stop.request(f"a disk error ({error.strerror or error})")
+            self._stop.request(f"a disk error ({error.filename or 'a file'}: {error.strerror or error})")
         except Exception as error:
             _log.exception("Channel %s closed", name)
-            self._warn(f"Channel {name} was closed: {error}")
-        if not guard.known_off:
-            self._warn(f"Channel {name} did not confirm that its source is off. Check it by hand now.")
+            self._warn(f"Channel {name} was closed: {str(error).rstrip('.')}.")
+        finally:
+            if not guard.known_off and not guard.abandoned:
+                self._alarms.insist(guard, partial(self._late_trip, lane))
+            lane.done.set()
 
-    def _warn(self, text: str) -> None:
-        self.warnings.append(text)
-        warn(text)
+    def _next(self, lane: _Lane) -> str | None:
+        try:
+            return self._loader.next_module(lane.guard)
+        except ChannelClosed as closed:
+            if closed.module_id is not None:
+                self._module_run(lane.guard, closed.module_id).fail(closed)
+            raise
 
-    def _test(self, guard: Guard, module_id: str) -> str:
-        """Take one module as far as it goes, and say how that ended. A fault of the bench ends only this module."""
+    def _late_trip(self, lane: _Lane, latch: Trip) -> None:
+        """A protection that shows only once the link is back must still keep a resumed run off that module."""
+        if lane.module is not None and not lane.module.record.done and not lane.module.record.tripped:
+            lane.module.fail(latch)
+
+    def _test(self, lane: _Lane, module_id: str) -> None:
+        name = lane.guard.channel.name
+        module = lane.module = self._module_run(lane.guard, module_id)
+        outcome = module.run()
+        self._loader.finished(name, module.record, module.doubted)
+        if lane.guard.known_off:
+            self._alarms.update(lane.guard)
+        self._board.finish(name, module_id, outcome)
+        self._progress(self._board.finished / len(self._job.lot.module_ids))
+
+    def _module_run(self, guard: Guard, module_id: str) -> ModuleRun:
         config, name, folder = self._config, guard.channel.name, ModuleFolder(self._config.out, module_id)
         record = folder.record() if folder.exists() else ModuleRecord(module_id=module_id)
-        record.entry, record.channel, record.error, record.tripped = (
-            self._job.entry(module_id),
-            name,
-            None,
-            False,
-        )
-        journal = Journal(
-            folder, record, config.module, partial(self._loader.driver_state, name), self._loader.checkpoint_s
-        )
-        on_point = partial(self._live.show, name, module_id) if self._live else None
+        record.entry, record.channel = self._job.entry(module_id), name
+        record.error, record.tripped = None, False
+        state = partial(self._loader.driver_state, name)
+        journal = Journal(folder, record, config.module, state, self._loader.checkpoint_s)
+
+        def draw(spectrum: Spectrum) -> None:
+            if self._live is not None:
+                self._drawing[name].submit(partial(self._live.show, name, module_id, spectrum))
+
+        def step(title: str, action: Callable[[], None]) -> None:
+            if guard.known_off:
+                self._alarms.update(guard)
+            self._board.step(name, module_id, title)
+            self._measure(f"{module_id} {title}", action)
+
+        alone = nullcontext if self._simulated else self._alone
+        return ModuleRun(self._job, Procedure(guard, journal, config.protocol, draw, alone), step)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """A channel that hangs in its probe must not hold up the others for good."""
+        waited_s = 0.0
+        while not (mine := self._probing.acquire(timeout=_TICK_S)) and not self._halt.is_set():
+            if (waited_s := waited_s + _TICK_S) > _PROBE_WAIT_S * len(self._lanes):
+                break
         try:
-            outcome = self._follow_protocol(Procedure(guard, journal, config.protocol, on_point))
-        except (Stopped, OSError):
-            raise
-        except Exception as error:
-            record.error, record.tripped = self._explain(error), isinstance(error, Trip)
-            outcome = f"ended in an error: {record.error}"
-        journal.save()
-        return outcome
+            yield
+        finally:
+            if mine:
+                self._probing.release()
 
-    def _explain(self, error: Exception) -> str:
-        if isinstance(error, BenchFault):
-            return f"bench fault, {1 + self._config.batch.retries} attempts: {error}"
-        if isinstance(error, BattgradeError):
-            return str(error)
-        _log.error("Unexpected error", exc_info=error)
-        return f"unexpected {type(error).__name__}: {error}. battgrade.log has the details"
-
-    def _follow_protocol(self, procedure: Procedure) -> str:
-        config, record, protocol = self._config, procedure.record, self._config.protocol
-
-        def step(name: str, title: str, action: Callable[[], None]) -> None:
-            if record.find(name) is None:
-                self._board.step(procedure.guard.channel.name, record.module_id, title)
-                self._measure(f"{record.module_id} {title}", action)
-
-        step("intake", "intake", procedure.intake)
-        arrival = Arrival.of(procedure.folder.trace("intake"))
-        if (verdict := refusal(record.entry, arrival, config.module, config.grading)) is not None:
-            # What a better manifest or grade table would let through stays open for a resumed run.
-            record.done = verdict.status == "graded"
-            return f"not tested, {verdict.reason}"
-        if protocol.short_test is not None:
-            step("short", "short test", procedure.short_test)
-        if config.staging and record.decision is None:
-            place = self._job.lot.module_ids.index(record.module_id)
-            record.decision = decide(Evidence(config.out, record, config.module), self._job.grader, place)
-        if protocol.capacity is not None and needs_capacity(record.decision):
-            for cycle in range(1, protocol.max_cycles + 1):
-                if procedure.wants_another_cycle():
-                    step(f"capacity-{cycle}", f"capacity test {cycle}", partial(procedure.capacity, cycle))
-            for soc_pct in protocol.soc_pct:
-                step(
-                    f"soc-{soc_pct:g}",
-                    f"sweep and pulses at {soc_pct:g} % SOC",
-                    partial(procedure.level, soc_pct),
-                )
-        if procedure.needs_storage():
-            step("storage", "storage", procedure.storage)
-        record.done = True
-        return _outcome(record)
+    def _warn(self, text: str) -> None:
+        self._warnings.append(text)
+        warn(text)
 
 
-def _outcome(record: ModuleRecord) -> str:
-    hours = (record.lost_s + sum(each.bench_s for each in record.measurements)) / 3600
-    found = "short test only" if record.state.capacity_ah is None else f"{record.state.capacity_ah:.4g} Ah"
-    return f"done, {found}, {hours:.2f} h"
-
-
-def _loader(job: Job, operator: Operator) -> Loader:
-    config = job.config
-    if isinstance(config.instrument, SimulatedSettings):
+def _loader(job: Job) -> Loader:
+    config, instrument, batch = job.config, job.config.instrument, job.config.batch
+    if isinstance(instrument, SimulatedSettings):
         channels = [channel for channel in job.channels if isinstance(channel, SimulatedChannel)]
         size = len(job.lot.module_ids)
-        return SimulatedLoader(config.out, config.instrument, config.module, channels, config.seed, size)
+        return SimulatedLoader(config.out, instrument, config.module, channels, config.seed, size)
+    assert not isinstance(instrument, FilesSettings)
+    memory = BenchMemory({channel.name: instrument.resources(channel.name) for channel in job.channels})
+    wait_s = 3600 * batch.swap_wait_h
     return OperatorLoader(
-        config.out, job.lot, job.assigned, operator, config.batch.size, 3600 * config.batch.swap_wait_h
+        config.out,
+        job.lot,
+        job.assigned,
+        TerminalOperator(),
+        memory,
+        size=batch.size,
+        wait_s=wait_s,
+        swapped=batch.swapped,
     )

@@ -21,6 +21,7 @@ def describe(job: Job) -> Iterator[str]:
         f"{module.series} in series. 1C is {module.rated_ah:g} A."
     )
     yield from _bench(job) if job.channels else _recorded(job)
+    yield from (f"Warning: {warning}" for warning in job.warnings)
 
 
 def _recorded(job: Job) -> Iterator[str]:

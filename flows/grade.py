@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from contextlib import ExitStack
 from contextvars import ContextVar
 from typing import Any
 
@@ -104,6 +105,7 @@ class _Run:
         self._job, self._out, self._stop = job, job.config.out, Stop()
         self._results: Results | None = None
         self._error: Exception | None = None
+        self._bench: BenchRun | None = None
         self.started = False
 
     def body(self) -> State:
@@ -112,8 +114,12 @@ class _Run:
         context, stop = FlowRunContext.get(), self._stop
         assert context is not None and context.flow_run is not None
         try:
-            with stop.listening(context.flow_run.id):
-                self._results = self._grade(Artifacts())
+            with stop.listening(context.flow_run.id), ExitStack() as stack:
+                artifacts = Artifacts()
+                if self._job.channels:
+                    self._bench = BenchRun(self._job, stop, lambda share: artifacts.progress(0.95 * share))
+                    stack.enter_context(self._bench)
+                self._results = self._grade(artifacts)
         except Stopped:
             pass
         except Exception as error:
@@ -122,11 +128,19 @@ class _Run:
             return Failed(message=str(error))
         if stop.reason or self._results is None:
             return Cancelled(message=f"Stopped by {stop.reason}.")
+        if self._alarms:
+            return Failed(message=self._alarms[0])
         return (Failed if self._results.failed else Completed)(message=self._results.lines[0])
+
+    @property
+    def _alarms(self) -> list[str]:
+        return self._bench.alarms if self._bench else []
 
     def finish(self) -> int:
         for line in self._results.lines if self._results else ():
             say(line)
+        for alarm in self._alarms:
+            warn(f"ALARM: {alarm}")
         if self._stop.reason:
             again = "The same command with" if self._job.channels else "To start again, use"
             goes_on = " goes on from here" if self._job.channels else ""
@@ -135,11 +149,11 @@ class _Run:
             raise self._error
         if self._results is None:
             raise BattgradeError(f"unexpected {self._error!r}. {self._out / LOG_FILE} has the details.")
-        return int(self._results.failed > 0)
+        return int(self._results.failed > 0 or bool(self._alarms))
 
     def _grade(self, artifacts: Artifacts) -> Results:
         job, out = self._job, self._out
-        warnings = self._measure(artifacts) if job.channels else job.warnings
+        warnings = self._measure(self._bench) if self._bench else job.warnings
         ids = job.lot.module_ids
 
         def progress(share: float) -> None:
@@ -162,9 +176,8 @@ class _Run:
         artifacts.results(results, out)
         return results
 
-    def _measure(self, artifacts: Artifacts) -> list[str]:
+    def _measure(self, bench: BenchRun) -> list[str]:
         config, lot = self._job.config, self._job.lot
-        bench = BenchRun(self._job, self._stop, lambda share: artifacts.progress(0.95 * share))
         bench.run()
         if isinstance(config.instrument, SimulatedSettings):
             truth = truth_table(config.module, config.instrument.lot, config.seed, len(lot.module_ids))

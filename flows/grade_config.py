@@ -20,6 +20,7 @@ from battgrade.store.lot import has_lot
 from battgrade.store.run import is_run, read_config, read_run
 
 DEMO_MODULE, DEMO_SIZE = "paper_4s1p", 24
+_OF_ONE_MAKE = {"manufacturer", "chemistry", "mass_kg", "nominal_v"}
 
 
 class FilesSettings(ReadSettings):
@@ -39,6 +40,8 @@ class BatchSettings(Settings):
     """How often a measurement is tried again after a fault of the instrument."""
     retry_delay_s: float | None = Field(default=None, ge=0)
     """The pause before each retry: 5 s on a real bench, and none on the simulator."""
+    swapped: bool = False
+    """Your word that the modules were changed, for when a new one rests at the voltage of the one before it."""
     swap_wait_h: float = Field(default=72, gt=0)
     """How long a free channel waits for its next module."""
 
@@ -123,7 +126,8 @@ def _module(given: Any, brought: dict[str, Any]) -> Any:
         return given if "name" in given and len(ratings) >= 3 else brought | given
     if {"rated_ah", "v_min", "v_max"} <= set(given):
         return given
-    return brought | {"name": "custom"} | given
+    kept = {key: value for key, value in brought.items() if key not in _OF_ONE_MAKE}
+    return kept | {"name": "custom"} | given
 
 
 def _earlier_config(source: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from battgrade.bench.channel import Channel
-from battgrade.bench.limits import require_safe
+from battgrade.bench.limits import require_safe, unguarded
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_module, module_ids
 from battgrade.errors import ConfigError, InputError
@@ -29,6 +29,7 @@ from battgrade.store.run import is_run, read_config
 
 # Keys that may change while a run goes on, since they do not change what is measured.
 _FREE_KEYS = {"speed", "faults", "supply", "load", "visa_library", "timeout_s", "block_s", "watchdog_s"}
+_FREE_KEYS |= {"supply_link", "load_link", "diode_drop_v", "unique_serials"}
 _RATINGS = {"rated_ah", "v_min", "v_max", "series"}
 _MOST_DIFFERENCES_SHOWN = 4
 
@@ -189,6 +190,14 @@ def _prepare_bench(job: Job) -> None:
         )
     for channel in job.channels:
         require_safe(channel.name, channel.abilities, config.module, config.protocol, config.limits)
+        job.warnings += unguarded(channel.name, channel.abilities, config.module, config.protocol)
+    if not isinstance(instrument, SimulatedSettings) and config.protocol.all_excitations:
+        job.warnings += [
+            f"Channel {name} sweeps with no watchdog. A supervisor process switches it off if this run dies, but "
+            "after a crash of the whole computer its current would stay on."
+            for name, wiring in instrument.wirings.items()
+            if wiring.source and wiring.watchdog == "none"
+        ]
     allowance_pct = config.protocol.capacity.allowance_pct if config.protocol.capacity else 0.0
     job.lot.error_pct = allowance_pct + max(channel.abilities.gain_error_pct for channel in job.channels)
 

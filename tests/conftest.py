@@ -4,6 +4,7 @@ import atexit
 import os
 import shutil
 import tempfile
+import uuid
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,6 +36,12 @@ def own_device_locks(tmp_path_factory):
         patch.setenv("TMPDIR", os.environ["PREFECT_HOME"])
         patch.setattr(tempfile, "tempdir", None)
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_bench_memory(tmp_path_factory, monkeypatch):
+    """Each test's bench is new, and no module is left on it."""
+    monkeypatch.setenv("BATTGRADE_HOME", str(tmp_path_factory.getbasetemp() / f"home-{uuid.uuid4().hex}"))
 
 
 @pytest.fixture(scope="session")

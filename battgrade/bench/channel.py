@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -58,6 +59,11 @@ class Clock:
     """Real time. Tests hand drivers a virtual one."""
 
     def now_s(self) -> float:
+        """It runs on while the computer sleeps, as a source does. The usual clock would stand still."""
+        if sys.platform == "linux":
+            return time.clock_gettime(time.CLOCK_BOOTTIME)
+        if sys.platform == "darwin":
+            return time.clock_gettime(time.CLOCK_MONOTONIC)
         return time.monotonic()
 
     def sleep(self, duration_s: float) -> None:
@@ -67,7 +73,8 @@ class Clock:
 class Channel(Protocol):
     """One place on the bench. Making one touches no hardware; any failure of the device is a BenchFault.
 
-    Samples come as a Trace in the module's own units, on the clock of `now_s`.
+    Samples come as a Trace in the module's own units, on the clock of `now_s`. A tap or temperature that is
+    past its input's range reads as +inf or -inf. A protection of the device that has acted is a Trip.
     """
 
     name: str
@@ -77,7 +84,10 @@ class Channel(Protocol):
         """Bench time, which never runs backwards, not even over `close` and `open`."""
 
     def open(self, limits: DeviceLimits) -> None:
-        """Connect afresh with the source off, and arm the device's own limits and watchdog."""
+        """Connect afresh with the source off, and arm the device's own limits and watchdog.
+
+        A protection that was found latched is raised as a Trip, and the channel is then open all the same.
+        """
 
     def set_current(self, current_a: float) -> None:
         """Hold this current until told otherwise. A value out of range is refused, never clamped."""
@@ -93,7 +103,10 @@ class Channel(Protocol):
         """
 
     def off(self) -> None:
-        """Switch the source off now, reconnecting if need be. Safe at any time and from any thread."""
+        """Switch the source off now, reconnecting if need be. Safe at any time and from any thread.
+
+        An open channel stays open, so that the current can be read afterwards.
+        """
 
     def close(self) -> None:
         """Switch off and let go of the device."""

@@ -1,4 +1,4 @@
-"""The checks on each block of samples, for every driver. Each gives the reason to trip, or None."""
+"""The limits on each block of samples, for every driver. Each check gives the reason to trip, or None."""
 
 from __future__ import annotations
 
@@ -15,37 +15,55 @@ _MISSING_SHARE = 0.1  # of the cut-off voltage
 _TAP_MISMATCH_V = 0.03  # per cell; links between the taps and the terminals add to it under load
 _TAP_MISMATCH_V_PER_C = 0.05
 _SENSOR_RANGE_C = (-40.0, 150.0)
-_SETTLING_S = 2.0  # that a source may take to reach a set-point
+_SENSOR_ERROR_K = 1.0  # which also stops a charge when an open lead reads about 0 °C
+_IMPOSSIBLE_CELL_V = 4.8  # no lithium-ion cell rests this high
+SETTLING_S = 2.0  # that a source may take to reach a set-point
 _STUCK_SAMPLES, _STUCK_S = 40, 5.0
 _STUCK_CHARGE_SHARE = 0.06  # of the rating: even an LFP plateau moves a millivolt in that
 
 
 def contact_problem(block: Trace, module: ModuleType) -> str | None:
     """Why these readings are not those of a module that is properly connected."""
-    for name, values in (("voltage", block.voltage_v), ("current", block.current_a), ("cell", block.cell_v)):
-        if values is not None and not (values.size and math.isfinite(values.sum())):
-            return f"a {name} reading is absent"
+    for name, values in (("voltage", block.voltage_v), ("current", block.current_a)):
+        if problem := _unreadable(name, values):
+            return problem
     if (lowest_v := block.voltage_v.min()) < -_MISSING_SHARE * module.v_min:
         return f"the module is reversed ({lowest_v:.2f} V)"
     if lowest_v < _MISSING_SHARE * module.v_min:
         return f"no module is connected, or a sense lead is off ({lowest_v:.2f} V)"
     if block.cell_v is not None:
+        if problem := _unreadable("cell", block.cell_v):
+            return problem
         load_c = np.abs(block.current_a).max() / module.rated_ah
         mismatch_v = abs(block.cell_v.sum() - block.voltage_v.sum()) / len(block)
         if mismatch_v > module.series * (_TAP_MISMATCH_V + _TAP_MISMATCH_V_PER_C * load_c):
             return (
                 f"the cell taps and the string's voltage differ by {mismatch_v:.2f} V, so a reading is wrong"
             )
-        if block.cell_v.min() < 0.02 * module.cell_v_min and block.cell_v.max() > 1.2 * module.cell_v_max:
-            return "a cell tap is loose: one cell reads nothing and another too much"
+        too_high_v = min(_IMPOSSIBLE_CELL_V, 1.2 * module.cell_v_max)
+        if block.cell_v.min() < module.cell_v_min and block.cell_v.max() > too_high_v:
+            return "a cell tap is loose: one cell reads too little and another too much"
     heat = block.temperature_c
     if heat is not None and not _SENSOR_RANGE_C[0] < heat.min() <= heat.max() < _SENSOR_RANGE_C[1]:
         return "the temperature reading is absent or impossible"
     return None
 
 
+def _unreadable(name: str, values: Floats) -> str | None:
+    if values.size and np.isfinite(values).all():
+        return None
+    if np.isposinf(values).any():
+        return f"a {name} reading is above its input's range"
+    return f"a {name} reading is absent"
+
+
 def is_empty(block: Trace, module: ModuleType) -> bool:
     return bool(np.all(np.abs(block.voltage_v) < _MISSING_SHARE * module.v_min))
+
+
+def latest_c(temperature_c: Floats) -> float:
+    """The mean of the last few readings, to be rid of their noise."""
+    return float(temperature_c[-8:].sum()) / min(len(temperature_c), 8)
 
 
 class Interlocks:
@@ -61,15 +79,46 @@ class Interlocks:
         self._frozen_v: Floats | None = None
         self._frozen = np.zeros((3, 1))  # per reading: samples, seconds and Ah for which it has not moved
         self._set_a = 0.0
+        self._has_had_contact = False
+
+    @property
+    def is_following(self) -> bool:
+        """Whether the last block's current was the one that was set."""
+        return self._departed_s is None
 
     def begin_step(self, now_s: float, limit_s: float) -> None:
         self._last_s = self._step_start_s = now_s
         self._step_limit_s, self._step_ah = min(limit_s, self._limits.max_step_h * 3600), 0.0
 
+    def overheating(self, block: Trace) -> str | None:
+        """Ask this first, since a module that burns also loses its contacts."""
+        heat, limits = block.temperature_c, self._limits
+        if heat is None or np.isnan(heat).any() or not heat.min() > _SENSOR_RANGE_C[0]:
+            return None
+        if not self._has_had_contact and is_empty(block, self._module):
+            return None  # a sensor with no module may float to either end
+        if (hottest_c := heat.max()) > limits.max_temperature_c:
+            if math.isinf(hottest_c):
+                return "the temperature is above its sensor's range, so the module may be very hot"
+            return f"the module reached {hottest_c:.1f} °C, above {limits.max_temperature_c:g} °C"
+        now_c, now_s, recent = latest_c(heat), float(block.time_s[-1]), self._recent_c
+        self._first_c = now_c if self._first_c is None else self._first_c
+        while recent and recent[-1][1] >= now_c:
+            recent.pop()
+        while recent and recent[0][0] < now_s - 60:
+            recent.popleft()
+        recent.append((now_s, now_c))  # so recent[0] is the last minute's coolest
+        if now_c - self._first_c > limits.max_rise_k:
+            return f"the temperature rose by {now_c - self._first_c:.1f} K, more than {limits.max_rise_k:g} K"
+        if now_c - recent[0][1] > limits.max_rise_k_per_min:
+            return f"the temperature rose by {now_c - recent[0][1]:.1f} K within a minute"
+        return None
+
     def check(self, block: Trace, set_a: float, played_a: Floats | None = None) -> str | None:
         """`set_a` is the DC set-point, and `played_a` the samples of a waveform that this block answers."""
         if reason := contact_problem(block, self._module):
             return reason
+        self._has_had_contact = True
         seconds = max(float(block.time_s[-1]) - self._last_s, 0.0)
         self._last_s += seconds
         charge_ah = float(block.current_a.sum()) / len(block) * seconds / 3600
@@ -78,7 +127,7 @@ class Interlocks:
         return (
             self._voltage(block, set_a > 0 or waving, set_a < 0 or waving)
             or self._current(block, set_a, played_a, seconds)
-            or self._temperature(block, charging=set_a > 0)
+            or self._cold(block, charging=set_a > 0)
             or self._stuck(block, set_a, seconds, abs(charge_ah))
             or self._step()
         )
@@ -112,29 +161,17 @@ class Interlocks:
             self._departed_s = None
             return None
         self._departed_s = (self._departed_s or 0.0) + seconds
-        if self._departed_s < _SETTLING_S:
+        if self._departed_s < SETTLING_S:
             return None
         return f"the current is {got_a:.3f} A where {wanted_a:.3f} A was set"
 
-    def _temperature(self, block: Trace, charging: bool) -> str | None:
-        if block.temperature_c is None:
+    def _cold(self, block: Trace, charging: bool) -> str | None:
+        if block.temperature_c is None or not charging:
             return None
-        limits, now_c = self._limits, float(block.temperature_c[-8:].sum()) / min(len(block), 8)
-        self._first_c = now_c if self._first_c is None else self._first_c
-        recent = self._recent_c
-        while recent and recent[-1][1] >= now_c:
-            recent.pop()
-        while recent and recent[0][0] < self._last_s - 60:
-            recent.popleft()
-        recent.append((self._last_s, now_c))  # so recent[0] is the last minute's coolest
-        if (hottest_c := block.temperature_c.max()) > limits.max_temperature_c:
-            return f"the module reached {hottest_c:.1f} °C, above {limits.max_temperature_c:g} °C"
-        if charging and now_c < limits.min_charge_temperature_c:
-            return f"the module is at {now_c:.1f} °C, too cold to charge"
-        if now_c - self._first_c > limits.max_rise_k:
-            return f"the temperature rose by {now_c - self._first_c:.1f} K, more than {limits.max_rise_k:g} K"
-        if now_c - recent[0][1] > limits.max_rise_k_per_min:
-            return f"the temperature rose by {now_c - recent[0][1]:.1f} K within a minute"
+        if (now_c := latest_c(block.temperature_c)) < self._limits.min_charge_temperature_c + _SENSOR_ERROR_K:
+            return (
+                f"the module reads {now_c:.1f} °C, so it is too cold to charge, or its sensor's lead is open"
+            )
         return None
 
     def _stuck(self, block: Trace, set_a: float, seconds: float, charge_ah: float) -> str | None:

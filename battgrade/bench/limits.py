@@ -26,7 +26,7 @@ class Limits(Settings):
     max_temperature_c: float = Field(default=50, le=80)
     """Trip above this temperature."""
     min_charge_temperature_c: float = 0
-    """Trip on a charge below this temperature."""
+    """Trip on a charge below this temperature, or less than 1 K above it, where a dead sensor often reads."""
     max_rise_k: float = Field(default=20, gt=0)
     """Trip when the temperature has risen this much in one measurement."""
     max_rise_k_per_min: float = Field(default=3, gt=0)
@@ -39,6 +39,12 @@ class Limits(Settings):
     """Trip when a charge or discharge outlasts the time that its current should take by this much."""
     current_tolerance_pct: float = Field(default=5, gt=0, le=50)
     """Trip when the measured current stays this far from its set-point."""
+    check_chemistry: bool = True
+    """Under a type that charges above 3.9 V a cell, first make sure that the module is not LFP."""
+    stop_bench: bool = True
+    """Stop all channels after a thermal trip, or when a source will not go off."""
+    off_wait_s: float = Field(default=60, ge=0)
+    """How long a finished run stays alive to go on switching off a source that may still be on."""
     allow_no_watchdog: bool = False
     """Run DC steps on a device that cannot switch off by itself if this program dies."""
     allow_unmonitored_charge: bool = False
@@ -69,11 +75,20 @@ def require_safe(
         _require_safe_dc(name, abilities, module, protocol, limits)
 
 
+def unguarded(name: str, abilities: Abilities, module: ModuleType, protocol: Protocol) -> list[str]:
+    """Warnings about a channel that may run, and yet lacks a safeguard."""
+    if abilities.temperature or module.series > 1 or abilities.max_current_a <= 0 or not protocol.charges:
+        return []
+    return [
+        f"Channel {name} has no temperature sensor, so a cell that heats up is not noticed. "
+        "Fit one, or an independent thermal cut-off."
+    ]
+
+
 def _require_safe_dc(
     name: str, abilities: Abilities, module: ModuleType, protocol: Protocol, limits: Limits
 ) -> None:
     c_rate = protocol.highest_c_rate
-    charges = protocol.capacity is not None or any(pulse.c_rate > 0 for pulse in protocol.all_pulses)
     if module.cell_v_max > _HIGHEST_CELL_V:
         raise ConfigError(
             f"module.v_max={module.v_max:g} over module.series={module.series} is {module.cell_v_max:.2f} V a cell, "
@@ -94,7 +109,7 @@ def _require_safe_dc(
             "With an independent cut-off in place, set limits.allow_no_watchdog=true."
         )
     monitored = abilities.cell_taps == module.series and abilities.temperature
-    if charges and module.series > 1 and not monitored and not limits.allow_unmonitored_charge:
+    if protocol.charges and module.series > 1 and not monitored and not limits.allow_unmonitored_charge:
         raise ConfigError(
             f"Channel {name} lacks cell taps or a temperature sensor, so a charge could overcharge one cell unseen. "
             "With a BMS that cuts off, set limits.allow_unmonitored_charge=true."

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import datetime
+
+import numpy as np
 
 from battgrade.bench.excitation import ExcitationSettings
 from battgrade.bench.guard import Guard
+from battgrade.bench.identity import manifest_doubt, resume_doubt
 from battgrade.bench.journal import Journal
+from battgrade.bench.lfp_check import PULSE_CEILING_V, may_be_lfp, require_not_lfp
+from battgrade.bench.probing import LEAST_OHM_AH
 from battgrade.bench.protocol import CapacityTest, Protocol, Pulse, Rest
 from battgrade.bench.runner import Runner
-from battgrade.bench.sweep import measure_spectrum
-from battgrade.errors import BattgradeError
+from battgrade.bench.sweep import Sweep, measure_spectrum
+from battgrade.errors import WrongModule
 from battgrade.records import Spectrum, Trace
 from battgrade.store.modules import Kind, Measurement
 
@@ -24,12 +29,8 @@ _STORAGE_MARGIN_PCT = 1.0
 _PRIOR_SOC_ERROR_PCT = 3.0
 
 
-class WrongModule(BattgradeError):
-    """The module on the channel may not be the one in the record."""
-
-
 class Procedure:
-    """One module on one channel. `on_point` follows each sweep as it grows."""
+    """One module on one channel. `on_point` follows each sweep as it grows, and `alone` is as in Runner."""
 
     def __init__(
         self,
@@ -37,11 +38,15 @@ class Procedure:
         journal: Journal,
         protocol: Protocol,
         on_point: Callable[[Spectrum], None] | None = None,
+        alone: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         self.guard, self.journal, self.protocol = guard, journal, protocol
         self.record, self.folder = journal.record, journal.folder
         self._state, self._on_point = self.record.state, on_point
-        self._identity_v = self._state.expected_v
+        self._alone, self._identified = alone, False
+        self._under_way: tuple[str, Runner] | None = None
+        self._unsaved: list[Sweep] = []
+        guard.new_module()
         self._position_ah: float | None = None
         if self._state.unfinished_s:
             self._note_break("the run ended in the middle of a measurement")
@@ -62,6 +67,7 @@ class Procedure:
         with self._measuring(f"capacity-{cycle}", "capacity") as (runner, _):
             runner.rest(_BEFORE_PULSE)
             run_up_ah = _RUN_UP_SHARE * self.guard.module.rated_ah
+            self._check_chemistry(runner)
             if runner.run_current(test.charge_c, test.taper_c) < run_up_ah and self.record.faults:
                 # Topping up a module that rested full would put in more than the undisturbed test does.
                 runner.run_current(-test.charge_c, charge_ah=2 * run_up_ah)
@@ -129,17 +135,35 @@ class Procedure:
         test = self._capacity_test
         end_c = test.tail_c or min(test.discharge_c, test.charge_c)
         runner.rest(_BEFORE_PULSE)
+        if self._position_ah is not None and soc_pct / 100 * capacity_ah > self._position_ah:
+            self._position_ah += self._check_chemistry(runner)
         if soc_pct == 100 or (self._position_ah is None and soc_pct > 60):
+            self._check_chemistry(runner)
             runner.run_current(test.charge_c, test.taper_c)
             self._position_ah = capacity_ah
         elif self._position_ah is None:
             runner.run_current(-test.charge_c, end_c)
-            self._position_ah = 0.0
+            self._position_ah = self._check_chemistry(runner)
         wanted_ah = soc_pct / 100 * capacity_ah - self._position_ah
         if wanted_ah > 0:
             self._position_ah += runner.run_current(test.charge_c, test.taper_c, wanted_ah)
         elif wanted_ah < 0:
             self._position_ah -= runner.run_current(-test.charge_c, end_c, -wanted_ah)
+
+    @property
+    def _chemistry_is_open(self) -> bool:
+        """A module that has had its capacity test has long shown what it is."""
+        return (
+            self.guard.limits.check_chemistry and not self._state.not_lfp and self._state.capacity_ah is None
+        )
+
+    def _check_chemistry(self, runner: Runner) -> float:
+        """Before a module's first charge. Returns the charge that the check put in."""
+        before_ah = runner.charge_ah
+        if self._chemistry_is_open:
+            require_not_lfp(runner, self.guard, self._capacity_test.charge_c)
+            self._state.not_lfp = True
+        return runner.charge_ah - before_ah
 
     def _characterise(
         self,
@@ -152,45 +176,50 @@ class Procedure:
         abilities = self.guard.abilities
         if excitation is not None and abilities.max_ac_current_a > 0:
             if runner.is_within_limits():
-                self._sweep(measurement, excitation)
-                runner.rest(_BEFORE_PULSE)
+                self._sweep(runner, measurement, excitation)
             else:
                 measurement.notes.append("No sweep, as the module rested outside its voltage limits.")
-        for pulse in pulses if abilities.max_current_a > 0 else ():
-            if not runner.pulse(pulse):
-                measurement.notes.append(f"A voltage limit left no room for the {pulse.c_rate:+g}C pulse.")
+        unsure = self._chemistry_is_open and may_be_lfp(self.guard.module, runner.cell_v)
+        with runner.below(PULSE_CEILING_V) if unsure else nullcontext():
+            for pulse in pulses if abilities.max_current_a > 0 else ():
+                if not runner.pulse(pulse):
+                    measurement.notes.append(
+                        f"A voltage limit left no room for the {pulse.c_rate:+g}C pulse."
+                    )
 
-    def _sweep(self, measurement: Measurement, excitation: ExcitationSettings) -> None:
-        guard = self.guard
-        sweep = measure_spectrum(guard.play, excitation, guard.module, guard.abilities, self._on_point)
-        self.folder.write(measurement.name, sweep.spectrum)
-        if sweep.waveforms is not None:
-            self.folder.write(f"{measurement.name}-waveforms", sweep.waveforms)
+    def _sweep(self, runner: Runner, measurement: Measurement, excitation: ExcitationSettings) -> None:
+        guard, module = self.guard, self.guard.module
+        sweep = measure_spectrum(guard.play, excitation, module, guard.abilities, self._on_point)
+        self._unsaved.append(sweep)
+        if np.median(sweep.spectrum.z_ohm.real) < module.series * LEAST_OHM_AH / module.rated_ah:
+            guard.trip(
+                "the voltage does not answer the sweep. Its sense leads may be dead, or on another module"
+            )
         measurement.has_spectrum, measurement.doubt = True, "; ".join(sweep.notes) or None
+        runner.rest(_BEFORE_PULSE)
 
     @contextmanager
     def _measuring(self, name: str, kind: Kind) -> Iterator[tuple[Runner, Measurement]]:
         """Record a measurement once it is whole. A broken one is kept apart, and never joined to another."""
-        guard, state, runner = self.guard, self._state, None
+        guard, state = self.guard, self._state
         measurement, start_s = Measurement(name=name, kind=kind), guard.channel.now_s()
         try:
             with guard.session():
                 guard.on_block = lambda block, set_a: self._confirm_identity(block)
-                runner = Runner(guard, self.protocol.sample_period_s, state.probe_ohm)
+                runner = Runner(guard, self.protocol.sample_period_s, state.probe_ohm, self._alone)
                 self._position_ah, state.position_ah = state.position_ah, None
+                self._under_way = name, runner
                 self.journal.begin(start_s)
                 state.unfinished_s = max(guard.channel.now_s() - start_s, 1e-3)
                 self.journal.save()
                 guard.on_block = lambda block, set_a: self._follow(runner, block, set_a)
                 yield runner, measurement
         except Exception as error:
-            if runner is not None:
-                with suppress(OSError):  # the error in hand says more
-                    self._keep_broken(name, runner, error)
+            with suppress(OSError):  # the error in hand says more
+                self.keep_broken(str(error))
             raise
-        if (trace := runner.trace()) is not None:
-            self.folder.write(name, trace)
-        measurement.has_trace, measurement.finished = trace is not None, datetime.now().astimezone()
+        self._under_way = None
+        measurement.has_trace, measurement.finished = self._write(name, runner), datetime.now().astimezone()
         measurement.bench_s = guard.channel.now_s() - start_s
         state.position_ah, state.unfinished_s = self._position_ah, 0.0
         self.record.measurements.append(measurement)
@@ -201,20 +230,37 @@ class Procedure:
         self.journal.follow(block, set_a)
 
     def _confirm_identity(self, block: Trace) -> None:
-        """Once after a resume: the voltage must be where the record left it."""
-        window, voltage_v = self._identity_v, float(block.voltage_v[-1])
-        if window is not None and not window[0] <= voltage_v <= window[1]:
-            raise WrongModule(
-                f"it rests at {voltage_v:.3f} V where its record expects {window[0]:.3f} to {window[1]:.3f} V, so it "
-                f"may be another module. Put the right one back, or start it over with batch.retest"
-            )
-        self._identity_v = None
+        """The first reading must fit the manifest, or after a resume the voltage at which the record left it."""
+        if self._identified:
+            return
+        voltage_v = float(block.voltage_v[-1])
+        if self.record.measurements:
+            doubt = resume_doubt(self._state.expected_v, voltage_v)
+        else:
+            doubt = manifest_doubt(self.record.entry, voltage_v, self.guard.module)
+        if doubt:
+            raise WrongModule(doubt)
+        self._identified = True
 
-    def _keep_broken(self, name: str, runner: Runner, error: Exception) -> None:
-        self._note_break(f"{name}: {error}")
-        self.journal.save()
+    def _write(self, name: str, runner: Runner) -> bool:
+        """Once the source is off. Returns whether there was a trace."""
+        sweeps, self._unsaved = self._unsaved, []
+        for sweep in sweeps:
+            self.folder.write(name, sweep.spectrum)
+            if sweep.waveforms is not None:
+                self.folder.write(f"{name}-waveforms", sweep.waveforms)
         if (trace := runner.trace()) is not None:
-            self.folder.write(f"broken-{len(self.record.faults)}-{name}", trace)
+            self.folder.write(name, trace)
+        return trace is not None
+
+    def keep_broken(self, why: str) -> None:
+        """Store what there is of the measurement under way. Another thread calls this if the driver hangs."""
+        under_way, self._under_way = self._under_way, None
+        if under_way is not None:
+            name, runner = under_way
+            self._note_break(f"{name}: {why}")
+            self.journal.save()
+            self._write(f"broken-{len(self.record.faults)}-{name}", runner)
 
     def _note_break(self, why: str) -> None:
         self.record.faults.append(why)

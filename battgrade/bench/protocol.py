@@ -116,6 +116,10 @@ class Protocol(Settings):
         return [sweep for sweep in sweeps if sweep]
 
     @property
+    def charges(self) -> bool:
+        return self.capacity is not None or any(pulse.c_rate > 0 for pulse in self.all_pulses)
+
+    @property
     def highest_c_rate(self) -> float:
         rates = [self.capacity.charge_c, self.capacity.discharge_c] if self.capacity else []
         return max([0.0, *rates, *(abs(pulse.c_rate) for pulse in self.all_pulses)])

@@ -3,31 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 
-from battgrade.bench.guard import Guard, Trip
+from battgrade.bench.guard import Guard
+from battgrade.bench.probing import GENTLE_C, Prober, Progress, per_cell_v, silent
 from battgrade.bench.protocol import Pulse, Rest
 from battgrade.cycling.ocv import predict_ocv
-from battgrade.records import Trace
+from battgrade.records import Floats, Trace
 
 _FAST_S = 0.1  # sample period at an edge
 _SHORTEST_BLOCK_S = 0.5
 _BLOCK_SHARE, _HOLD_BLOCK_SHARE = 0.01, 0.0015  # of the rating: the most that passes between two looks
 _LONGEST_HOLD_BLOCK_S = 20.0
-_GENTLE_C = 0.1  # for the probe, and for charging a module that is below its cut-off
-_LEAST_OHM_AH = 0.02  # per cell: the floor of the probe's result, for instruments too coarse to see it
 _AT_LIMIT_V, _HOLD_BAND_V = 0.002, 0.008
+_CONFIRM_S = 1.0  # for which a limit must stay reached before it ends a step
 _SETTLE_CHECK_S = 30.0
 _BLOCKS_PER_CHUNK = 500
 
 
 class Runner:
-    """The steps of one measurement. Each ends with the current at zero."""
+    """The steps of one measurement. Each ends with the current at zero.
 
-    def __init__(self, guard: Guard, period_s: float, probe_ohm: float | None = None) -> None:
+    `alone` is entered for the probe. It keeps other channels from probing, whose answer could pass for this one's.
+    """
+
+    def __init__(
+        self,
+        guard: Guard,
+        period_s: float,
+        probe_ohm: float | None = None,
+        alone: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
         self._guard, self._module, self._period_s = guard, guard.module, period_s
+        self._prober, self._alone, self._ceiling_v = Prober(guard), alone, guard.module.cell_v_max
         self.probe_ohm = probe_ohm
         self.charge_ah = 0.0
         """Net charge so far."""
@@ -35,16 +47,19 @@ class Runner:
         self._chunks: list[Trace] = []
         self._blocks: list[Trace] = []
         self._step = 0
-        self._load: tuple[float | None, bool] = (
-            None,
-            False,
-        )  # the last one's length, and whether a limit ended it
+        self._load: tuple[float | None, bool] = (None, False)
+        """The last one's length, and whether a limit ended it."""
         self._block = guard.read(_FAST_S, _FAST_S)  # the contact check, before any current
 
     def trace(self) -> Trace | None:
         """All samples so far, timed from the measurement's start, with the steps numbered."""
         parts = self._chunks + self._blocks
         return Trace.concat(parts) if parts else None
+
+    @property
+    def cell_v(self) -> float:
+        """The string's last reading, per cell."""
+        return float(self._readings_v[0])
 
     def is_within_limits(self) -> bool:
         return min(self._headroom_v(1), self._headroom_v(-1)) > -_AT_LIMIT_V
@@ -66,19 +81,31 @@ class Runner:
                 if self._has_settled(samples[0], start_s, rest.settle_mv):
                     return
 
+    @contextmanager
+    def below(self, ceiling_v: float) -> Iterator[None]:
+        """Inside this, no cell is charged higher than the ceiling."""
+        self._ceiling_v = min(ceiling_v, self._module.cell_v_max)
+        try:
+            yield
+        finally:
+            self._ceiling_v = self._module.cell_v_max
+
     def pulse(self, pulse: Pulse) -> bool:
         """A pulse and its rest. False if a voltage limit left no room for it, or cut it short."""
         current_a, sign = pulse.c_rate * self._module.rated_ah, math.copysign(1, pulse.c_rate)
         if abs(current_a) * self._resistance_ohm() * 1.1 >= self._headroom_v(sign):
             return False
-        start_s = self._begin(pulse.duration_s + 60)
+        before, start_s = self._block, self._begin(pulse.duration_s + 60)
         self._guard.set_current(current_a)
-        while (left_s := pulse.duration_s - (self._last_s - start_s)) > _FAST_S / 2 and self._headroom_v(
-            sign
-        ) > 0:
+        while (left_s := pulse.duration_s - (self._last_s - start_s)) > _FAST_S / 2:
+            if self._headroom_v(sign) <= 0:
+                break
             self._read(min(left_s, _SHORTEST_BLOCK_S), _FAST_S)
+        during = self._block
         self._guard.set_current(0.0)
         self.rest(Rest(duration_s=pulse.rest_s))
+        if silent(before, during, self._block, sign, self._module):
+            self._probe()  # which tells a dead lead from a pulse that was too small or too short to show
         return left_s <= _FAST_S / 2
 
     def run_current(self, c_rate: float, taper_c: float | None = None, charge_ah: float = math.inf) -> float:
@@ -86,55 +113,65 @@ class Runner:
 
         With `taper_c`, that limit is then held until the current has fallen so far. Returns the charge passed.
         """
-        rated_ah, sign = self._module.rated_ah, math.copysign(1, c_rate)
-        full_a, ohm = abs(c_rate) * rated_ah, 2 * self._resistance_ohm()  # twice, as it grows after the probe
-        end_a = full_a if taper_c is None else taper_c * rated_ah
-        limits = self._guard.limits
+        ohm = 2 * self._resistance_ohm()  # twice, as it grows after the probe
+        limits, before_ah = self._guard.limits, self.charge_ah
         start_s = self._begin(3600 * (limits.max_charge_pct / 100 / abs(c_rate) + limits.max_hold_h))
-        before_ah, amperes, block_s, headroom_v = self.charge_ah, 0.0, _FAST_S, self._headroom_v(sign)
-        while (left_ah := charge_ah - abs(self.charge_ah - before_ah)) > 1e-5 * rated_ah:
-            if headroom_v <= (0 if amperes >= full_a else _AT_LIMIT_V) and amperes <= end_a:
-                break
-            # An integral controller: it starts softly near a limit, and holds the voltage once there.
-            too_low = sign > 0 and self._headroom_v(-1) < 0
-            amperes = min(
-                amperes + headroom_v / ohm, min(full_a, _GENTLE_C * rated_ah) if too_low else full_a
-            )
-            if amperes <= 0:
-                break
-            self._guard.set_current(sign * amperes)
-            last_s = self._last_s
-            self._read(
-                max(min(block_s, 3600 * left_ah / amperes), _FAST_S), min(self._period_s, max(block_s / 4, 1))
-            )
-            earlier_v, headroom_v = headroom_v, self._headroom_v(sign)
-            approach = (earlier_v - headroom_v) / max(self._last_s - last_s, _FAST_S)
-            block_s = self._next_block_s(block_s, amperes, amperes < full_a, headroom_v, approach)
+        at_limit = self._regulate(c_rate, taper_c or abs(c_rate), charge_ah, ohm)
         self._guard.set_current(0.0)
-        self._load = (self._last_s - start_s, headroom_v <= _HOLD_BAND_V)
+        self._load = (self._last_s - start_s, at_limit)
         return abs(self.charge_ah - before_ah)
 
-    def probe(self) -> None:
-        """Find the resistance with a brief, gentle current, and see that the voltage answers it."""
-        sign = 1 if self._headroom_v(1) > 3 * self._headroom_v(-1) else -1
-        current_a = sign * min(_GENTLE_C * self._module.rated_ah, self._guard.abilities.max_current_a)
-        self._guard.begin_step(600)
-        before = self._unrecorded(0.5)
-        self._guard.set_current(current_a)
-        during = self._unrecorded(1.0)
-        self._guard.set_current(0.0)
-        self._block = self._unrecorded(3.0)
-        least_ohm = _LEAST_OHM_AH / self._module.rated_ah
-        ohms = (self._per_cell_v(during) - self._per_cell_v(before)) / current_a
-        if ohms.mean() < -least_ohm:
-            raise Trip(f"channel {self._guard.channel.name} tripped: the voltage moves against the current")
-        self.probe_ohm = max(float(ohms.max()), least_ohm)
+    def _regulate(self, c_rate: float, end_c: float, charge_ah: float, ohm: float) -> bool:
+        """An integral controller: it starts softly near a limit, and holds the voltage once there."""
+        module, sign = self._module, math.copysign(1, c_rate)
+        full_a, end_a, device = (
+            abs(c_rate) * module.rated_ah,
+            end_c * module.rated_ah,
+            self._guard.limits.for_device(module),
+        )
+        trip_v = (device.v_max if sign > 0 else device.v_min) / module.series
+        progress = Progress(sign, self._readings_v, module, trip_v)
+        before_ah, amperes, block_s, headroom_v = self.charge_ah, 0.0, _FAST_S, self._headroom_v(sign)
+        while (left_ah := charge_ah - abs(self.charge_ah - before_ah)) > 1e-5 * module.rated_ah:
+            if headroom_v > (0 if amperes >= full_a else _AT_LIMIT_V) or amperes > end_a:
+                too_low = sign > 0 and self._headroom_v(-1) < 0
+                most_a = min(full_a, GENTLE_C * module.rated_ah) if too_low else full_a
+                amperes = max(min(amperes + headroom_v / ohm, most_a), 0.0)
+            elif self._stays_at_limit(sign, amperes):
+                return True
+            self._guard.set_current(sign * amperes)
+            last_s, left_s = self._last_s, 3600 * left_ah / amperes if amperes else 0.0
+            self._read(max(min(block_s, left_s), _FAST_S), min(self._period_s, max(block_s / 4, 1)))
+            earlier_v, headroom_v = headroom_v, self._headroom_v(sign)
+            approach = (earlier_v - headroom_v) / max(self._last_s - last_s, _FAST_S)
+            block_s = self._next_block_s(block_s, amperes or end_a, amperes < full_a, headroom_v, approach)
+            if progress.has_stalled(self._readings_v, amperes, abs(self.charge_ah - before_ah)):
+                self._prober.challenge(self._recorded, sign * amperes)
+                progress.restart(self._readings_v, amperes, abs(self.charge_ah - before_ah))
+                headroom_v = self._headroom_v(sign)
+        return headroom_v <= _HOLD_BAND_V
+
+    def _stays_at_limit(self, sign: float, amperes: float) -> bool:
+        """One wrong reading must not end a test."""
+        for _ in range(round(_CONFIRM_S / _SHORTEST_BLOCK_S)):
+            self._recorded(sign * amperes, _SHORTEST_BLOCK_S)
+            if self._headroom_v(sign) > _HOLD_BAND_V:
+                return False
+        return True
 
     def _resistance_ohm(self) -> float:
-        if self.probe_ohm is None:
-            self.probe()
+        """Each measurement probes once, since leads can be moved between two. The first result is kept."""
+        if not self._prober.has_probed:
+            self._probe()
         assert self.probe_ohm is not None
         return self.probe_ohm
+
+    def _probe(self) -> None:
+        sign = 1 if self._headroom_v(1) > 3 * self._headroom_v(-1) else -1
+        with self._alone():
+            self._guard.begin_step(600)
+            ohm = self._prober.probe(self._unrecorded, sign, self._headroom_v(sign))
+        self.probe_ohm = self.probe_ohm or ohm
 
     def _next_block_s(
         self, block_s: float, amperes: float, holding: bool, headroom_v: float, approach: float
@@ -149,17 +186,14 @@ class Runner:
             longest_s = min(longest_s, 0.3 * headroom_v / approach)
         return max(longest_s, _SHORTEST_BLOCK_S)
 
-    def _per_cell_v(self, block: Trace) -> np.ndarray:
-        """The last reading of each cell, and of the string shared out."""
-        string = block.voltage_v[-1:] / self._module.series
-        return string if block.cell_v is None else np.concatenate([string, block.cell_v[-1]])
+    @property
+    def _readings_v(self) -> Floats:
+        return per_cell_v(self._block, self._module)
 
     def _headroom_v(self, sign: float) -> float:
         """How far the nearest cell is from the limit in this direction."""
-        volts = self._per_cell_v(self._block)
-        return float(
-            self._module.cell_v_max - volts.max() if sign > 0 else volts.min() - self._module.cell_v_min
-        )
+        volts = self._readings_v
+        return float(self._ceiling_v - volts.max() if sign > 0 else volts.min() - self._module.cell_v_min)
 
     def _has_settled(self, rest: Trace, start_s: float, settle_mv: float) -> bool:
         load_s, at_limit = self._load
@@ -174,12 +208,19 @@ class Runner:
         self._last_s = self._guard.channel.now_s()
         return self._last_s
 
-    def _unrecorded(self, duration_s: float) -> Trace:
+    def _unrecorded(self, current_a: float, duration_s: float) -> Trace:
+        return self._hold(current_a, duration_s, self._guard.read)
+
+    def _recorded(self, current_a: float, duration_s: float) -> Trace:
+        return self._hold(current_a, duration_s, self._read)
+
+    def _hold(self, current_a: float, duration_s: float, read: Callable[[float, float], Trace]) -> Trace:
+        self._guard.set_current(current_a)
         end_s = self._guard.channel.now_s() + duration_s
         while True:
-            block = self._guard.read(min(duration_s, _SHORTEST_BLOCK_S), _FAST_S)
-            if block.time_s[-1] >= end_s - _FAST_S / 2:
-                return block
+            self._block = read(min(duration_s, _SHORTEST_BLOCK_S), _FAST_S)
+            if self._block.time_s[-1] >= end_s - _FAST_S / 2:
+                return self._block
 
     def _read(self, duration_s: float, period_s: float) -> Trace:
         block = self._block = self._guard.read(duration_s, period_s)

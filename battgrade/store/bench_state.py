@@ -12,6 +12,8 @@ class BenchState(BaseModel):
 
     probe_ohm: float | None = None
     """The highest cell's resistance to a brief current, which scales the voltage regulation."""
+    not_lfp: bool = False
+    """Whether the module has shown that it is not LFP, and may be charged to the limit of a 4.2 V type."""
     capacity_ah: float | None = None
     position_ah: float | None = None
     """Charge held above empty. None when unknown, as it is during a measurement and after a broken one."""

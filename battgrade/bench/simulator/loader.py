@@ -12,7 +12,7 @@ from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.channel import SimulatedChannel
 from battgrade.bench.simulator.lot import make_module, module_ids
 from battgrade.records import ModuleType
-from battgrade.store.modules import ModuleFolder
+from battgrade.store.modules import ModuleFolder, ModuleRecord
 
 
 class SimulatedLoader:
@@ -45,6 +45,9 @@ class SimulatedLoader:
                 channel.connect(battery, (self._seed, index), faults, state)
                 return module_id
         return None
+
+    def finished(self, channel: str, record: ModuleRecord, doubted: bool) -> None:
+        """A simulated channel needs nobody to look at it."""
 
     def driver_state(self, channel: str) -> dict[str, Any]:
         return self._channels[channel].state()

@@ -1,0 +1,108 @@
+"""Whether the module on a channel can be the one that its id names, judged by its resting voltage."""
+
+from __future__ import annotations
+
+from battgrade.bench.plausibility import SLOPED_ABOVE_V
+from battgrade.records import ModuleType, Trace
+from battgrade.store.modules import Entry
+
+# All voltages are per cell.
+_TOLERANCE_V = 0.015  # of a rested voltage on one bench, from one day to another
+_METER_V = 0.03  # between the bench and the meter at the goods-in desk
+_LEAK_V = 0.1  # a dated reading may have fallen this much further, and the grade table then judges the leak
+_LONG_LEAK_V = 0.3  # the same for a reading from an earlier time, which is there to show a leak
+_NEAR_LIMIT_V = 0.4
+_KNEE_REBOUND_V = {1: 0.3, -1: 0.8}  # by direction, on top of the usual rebound when a limit is near
+_LATE_REBOUND_V, _RELAXED_S = 0.15, 600.0
+# Once the current stops, the voltage goes back by this many times the probe's drop. LFP adds its hysteresis.
+_LEAST_DROPS, _MOST_DROPS, _MOST_DROPS_FLAT, _HYSTERESIS_V = 0.3, 3.0, 5.0, 0.06
+_BUILD_UP_S = 60.0  # after this the drop grows only slowly, and most of the voltage's move is the charge's
+_COUNTED_SHARE = 0.4
+
+
+def manifest_doubt(entry: Entry, voltage_v: float, module: ModuleType) -> str | None:
+    """Why a module that rests at this voltage is not the one that the manifest describes."""
+    dated = entry.rest_days is not None or entry.ocv_date is not None
+    listed_v, fall_v = entry.ocv_v, _LEAK_V * dated
+    if listed_v is None:
+        listed_v, fall_v = entry.earlier_ocv_v, _LONG_LEAK_V
+    if listed_v is None:
+        return None
+    rounding_v = next((0.5 / 10**digits for digits in (0, 1) if round(listed_v, digits) == listed_v), 0.0)
+    slack_v = module.series * _METER_V + min(rounding_v, 0.05 * module.series)
+    if -slack_v - module.series * fall_v <= voltage_v - listed_v <= slack_v:
+        return None
+    return (
+        f"it rests at {voltage_v:.3f} V where the manifest says {listed_v:g} V, so it may be another module. "
+        "Connect the right one, or correct the manifest, and run the same command again"
+    )
+
+
+def resume_doubt(window_v: tuple[float, float] | None, voltage_v: float) -> str | None:
+    """Why a module that rests at this voltage is not the one whose test was broken off."""
+    if window_v is None or window_v[0] <= voltage_v <= window_v[1]:
+        return None
+    return (
+        f"it rests at {voltage_v:.3f} V where its record expects {window_v[0]:.3f} to {window_v[1]:.3f} V, so it "
+        "may be another module. Put the right one back, or start it over with batch.retest"
+    )
+
+
+class Expectation:
+    """Follows a module's test, and knows between which voltages it would come to rest if that stopped now."""
+
+    def __init__(self, module: ModuleType, window_v: tuple[float, float] | None) -> None:
+        self._module, self._sloped = module, module.cell_v_max > SLOPED_ABOVE_V
+        self._window = None if window_v is None else [volts / module.series for volts in window_v]
+        self._sign, self._loaded = 0, False
+        self._start_s = self._end_s = self._origin_v = 0.0
+        self._built_v: float | None = None
+
+    @property
+    def window_v(self) -> tuple[float, float] | None:
+        series, window = self._module.series, self._window
+        return None if window is None else (window[0] * series, window[1] * series)
+
+    def follow(self, block: Trace, set_a: float, probe_ohm: float | None) -> None:
+        now_s, cell_v = float(block.time_s[-1]), float(block.voltage_v[-1]) / self._module.series
+        if self._window is None:
+            self._window = [cell_v - _TOLERANCE_V, cell_v + _TOLERANCE_V]
+        if set_a:
+            self._under_load(now_s, cell_v, 1 if set_a > 0 else -1, abs(set_a) * (probe_ohm or 0.0))
+        else:
+            self._at_rest(now_s, cell_v)
+        self._loaded = bool(set_a)
+
+    def _under_load(self, now_s: float, cell_v: float, sign: int, drop_v: float) -> None:
+        """Voltages are multiplied by the sign here, so that the current always moves them up."""
+        assert self._window is not None
+        volts, (behind_v, ahead_v) = sign * cell_v, sorted(sign * each for each in self._window)
+        if not self._loaded or sign != self._sign:
+            self._sign, self._start_s, self._origin_v, self._built_v = sign, now_s, behind_v, None
+        if self._built_v is None and now_s - self._start_s >= _BUILD_UP_S:
+            self._built_v = volts
+        rebound_v = _MOST_DROPS * drop_v if self._sloped else _MOST_DROPS_FLAT * drop_v + _HYSTERESIS_V
+        if self._is_near_limit(cell_v):
+            rebound_v += _KNEE_REBOUND_V[sign]
+        elif self._sloped and self._built_v is not None:
+            behind_v = max(behind_v, self._origin_v + _COUNTED_SHARE * (volts - self._built_v))
+        if drop_v:
+            behind_v = max(behind_v, volts - rebound_v - 2 * _TOLERANCE_V)
+        ahead_v = max(volts - _LEAST_DROPS * drop_v + _TOLERANCE_V, behind_v + 2 * _TOLERANCE_V)
+        self._window, self._end_s = sorted((sign * behind_v, sign * ahead_v)), now_s
+
+    def _at_rest(self, now_s: float, cell_v: float) -> None:
+        """The voltage relaxes against the last current, so the reading is one end of the window."""
+        assert self._window is not None
+        low_v, high_v = cell_v - _TOLERANCE_V, cell_v + _TOLERANCE_V
+        if self._sign and now_s - self._end_s > _RELAXED_S:
+            late_v = _LATE_REBOUND_V if self._is_near_limit(cell_v) else _TOLERANCE_V
+            self._window = [low_v - late_v * (self._sign > 0), high_v + late_v * (self._sign < 0)]
+        else:
+            self._window = [min(self._window[0], low_v), max(self._window[1], high_v)]
+
+    def _is_near_limit(self, cell_v: float) -> bool:
+        """A layered oxide has a knee at its empty end only, and LFP at both."""
+        if self._sign > 0:
+            return not self._sloped and self._module.cell_v_max - cell_v < _NEAR_LIMIT_V / 2
+        return cell_v < max(self._module.cell_v_min + _NEAR_LIMIT_V, 3.4 if self._sloped else 3.0)

@@ -1,0 +1,95 @@
+"""Sound modules, simulated and real, through all the bench's checks, of which none may trip."""
+
+import itertools
+
+import numpy as np
+
+from battgrade import presets
+from battgrade.bench.guard import Guard
+from battgrade.bench.interlocks import contact_problem
+from battgrade.bench.journal import Journal
+from battgrade.bench.limits import Limits
+from battgrade.bench.plausibility import Plausibility
+from battgrade.bench.probing import silent
+from battgrade.bench.procedure import Procedure
+from battgrade.bench.protocol import Protocol
+from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.bench.simulator.lot import make_battery
+from battgrade.errors import Trip
+from battgrade.records import ModuleType
+from battgrade.store.modules import ModuleFolder, ModuleRecord
+
+NAMES = "a123 leaf_cell leaf_module leaf_string paper_18650 paper_4s1p paper_4s7p paper_pouch"
+TYPES = [ModuleType.parse(presets.load("module", name)) for name in NAMES.split()]
+TYPES += [ModuleType(name="LFP 4S", rated_ah=100, v_min=10, v_max=14.6, series=4)] * 2
+PROTOCOLS = [Protocol.parse(presets.load("protocol", name)) for name in ("full", "staged", "staged")]
+
+
+def on_simulator(folder, module, battery, protocol=PROTOCOLS[0], **limits):
+    """A procedure for this battery, as a module of this type."""
+    channel = SimulatedSettings().make_channels(module)[0]
+    channel.connect(battery, (0,), [])
+    journal = Journal(ModuleFolder(folder, "M1"), ModuleRecord(module_id="M1"), module, lambda: None, np.inf)
+    return Procedure(Guard(channel, module, Limits(**limits)), journal, protocol)
+
+
+def whole_test(procedure):
+    procedure.intake()
+    procedure.short_test()
+    procedure.capacity(1)
+    for soc_pct in procedure.protocol.soc_pct:
+        procedure.level(soc_pct)
+    if procedure.needs_storage():
+        procedure.storage()
+
+
+def simulated_trip(folder, seed):
+    """Why the sound module of this seed trips, or None. A fifth arrive nearly empty, and a fifth nearly full."""
+    rng, module = np.random.default_rng(seed), TYPES[seed % len(TYPES)]
+    soh_pct, soc_pct = rng.uniform(40, 100), rng.uniform(*rng.choice([(1, 10), (90, 100), *[(1, 100)] * 3]))
+    battery = make_battery(module, soh_pct, soc_pct, seed)
+    try:
+        whole_test(on_simulator(folder, module, battery, PROTOCOLS[seed % len(PROTOCOLS)]))
+    except Trip as trip:
+        return f"seed {seed}, {module.name}, SOH {soh_pct:.0f} %, SOC {soc_pct:.0f} %: {trip}"
+    return None
+
+
+def stretches(trace):
+    """The parts of a log between its gaps, which on the bench would be measurements of their own."""
+    steps_s = np.diff(trace.time_s)
+    edges = [0, *(np.flatnonzero((steps_s > 130) | (steps_s < 0)) + 1), len(trace)]
+    return [trace[start:end] for start, end in itertools.pairwise(edges)]
+
+
+def replayed_trips(trace, module, block_s=0.5):
+    """The checks against physics on a real log, in the blocks that a bench would read.
+
+    The limits on voltage, current and heat are left out, since these tests go past our defaults on purpose.
+    """
+    trips = []
+    for part in stretches(trace):
+        checks = Plausibility(module)
+        starts = np.flatnonzero(np.diff(part.time_s // block_s, prepend=-1))
+        for start, end in itertools.pairwise([*starts, len(part)]):
+            block = part[start:end]
+            if reason := contact_problem(block, module) or checks.check(block, waving=False):
+                trips.append(f"{block.time_s[-1]:.1f} s: {reason}")
+        trips += _unanswered_pulses(part, module)
+    return trips
+
+
+def _unanswered_pulses(trace, module):
+    """The probe's check on each pulse that is at least as large."""
+    sign = np.sign(trace.current_a) * (np.abs(trace.current_a) > 0.1 * module.rated_ah)
+    edges = np.flatnonzero(np.diff(sign)) + 1
+    for on, off, end in zip(edges, edges[1:], [*edges[2:], len(trace)], strict=False):
+        rests_around = sign[on - 1] == sign[off] == 0 and on > 7 and not sign[on - 7 : on].any()
+        rests_around = (
+            rests_around
+            and np.ptp(trace.current_a[on + 1 : off] if off > on + 1 else 0) < 0.1 * module.rated_ah
+        )
+        if rests_around and end - off > 8 and 1 <= trace.time_s[off] - trace.time_s[on] <= 60:
+            blocks = trace[on - 7 : on - 2], trace[off - 3 : off - 2], trace[end - 7 : end - 2]
+            if silent(*blocks, sign[on], module):
+                yield f"{trace.time_s[on]:.1f} s: no answer to {trace.current_a[on]:.3g} A"
