@@ -1,23 +1,34 @@
-"""How soon the source is off after a signal, Cancel or a kill: a real process, on a mock supply in real time."""
+"""How soon the source is off after a signal, Cancel or a kill: a real process, on mocks in real time.
 
+With the argument `supervisor`, only the benches that have no watchdog are tried. With `once`, each case runs once.
+"""
+
+import itertools
 import os
 import signal
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from processes import cancel, charging, latest_flow_run, wait_until
+from processes import cancel, charging, latest_flow_run, note_of, unguarded, wait_until
 
-REPEATS = 3
+REPEATS = 1 if "once" in sys.argv else 3
 TARGETS = {
     "SIGINT": "1 s",
     "SIGTERM": "1 s",
     "SIGHUP": "1 s",
     "Cancel": "10 s",
     "SIGKILL": "the 5 s watchdog",
+}
+UNGUARDED = {
+    "DC step, supply and load": ("step", "scpi_pair", False),
+    "DC step, instruments with one socket": ("step", "scpi_pair", True),
+    "DC step, DAQ": ("step", "nidaq", False),
+    "sweep, DAQ": ("sweep", "nidaq", False),
 }
 
 
@@ -35,15 +46,28 @@ def seconds_to_off(event, folder, api_url):
         return rig.events[-1][0] - start
 
 
+def seconds_to_supervised_off(event, case, folder, api_url):
+    doing, kind, only_socket = UNGUARDED[case]
+    with unguarded(folder, api_url, doing, kind, only_socket=only_socket) as (process, bench):
+        rig, start = bench.rigs["1"], time.time()
+        os.killpg(process.pid, getattr(signal, event))
+        wait_until(lambda: "switched off" in note_of(folder / "out"))
+        assert not rig.is_on and rig.events[-1][0] > start
+        return rig.events[-1][0] - start
+
+
+def report(label, target, measure, scratch, api_url):
+    worst_s = max(measure(Path(tempfile.mkdtemp(dir=scratch)), api_url) for _ in range(REPEATS))
+    print(f"{label}: off after at most {worst_s:.2f} s in {REPEATS} runs (target: {target})", flush=True)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        os.environ["PREFECT_HOME"] = scratch
+        os.environ["PREFECT_HOME"] = os.environ["TMPDIR"] = scratch  # the mocks' locks go there too
         from battgrade.flows import server
 
-        for event, target in TARGETS.items():
-            folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in range(REPEATS)]
-            worst_s = max(seconds_to_off(event, folder, server.api_url()) for folder in folders)
-            print(
-                f"{event:8} off after at most {worst_s:.2f} s in {REPEATS} runs (target: {target})",
-                flush=True,
-            )
+        for event, target in {} if "supervisor" in sys.argv else TARGETS.items():
+            report(event, target, partial(seconds_to_off, event), scratch, server.api_url())
+        for event, case in itertools.product(("SIGKILL", "SIGSTOP"), UNGUARDED):
+            measure = partial(seconds_to_supervised_off, event, case)
+            report(f"{event}, no watchdog, {case}", "5 s", measure, scratch, server.api_url())

@@ -6,7 +6,7 @@ import signal
 import polars as pl
 import psutil
 import pytest
-from processes import cancel, charging, latest_flow_run, started, wait_until
+from processes import cancel, charging, latest_flow_run, note_of, started, unguarded, wait_until
 
 from battgrade.store.modules import ModuleFolder
 
@@ -39,6 +39,39 @@ def test_after_a_kill_the_watchdog_switches_off(tmp_path, api_url):
         process.kill()
         wait_until(lambda: not rig.is_on)
         assert supply.latched == {"watchdog"}
+
+
+@pytest.mark.parametrize(
+    ("doing", "kind", "event"),
+    [("step", "scpi_pair", "SIGKILL"), ("sweep", "nidaq", "SIGSTOP"), ("check", "nidaq", "SIGKILL")],
+)
+def test_with_no_watchdog_the_supervisor_switches_off(tmp_path, api_url, doing, kind, event):
+    with unguarded(tmp_path, api_url, doing, kind) as (process, bench):
+        (supervisor,) = [
+            each for each in psutil.Process(process.pid).children() if "supervisor" in each.cmdline()[-1]
+        ]
+        os.killpg(process.pid, getattr(signal, event))
+        wait_until(lambda: "switched off" in note_of(tmp_path / "out"))
+        assert not bench.rigs["1"].is_on and not bench.violations
+        if event == "SIGSTOP" and process.poll() is None:
+            os.killpg(process.pid, signal.SIGCONT)
+            printed = process.communicate(timeout=120)[0]
+            assert process.returncode == 1 and "supervisor" in printed and not bench.rigs["1"].is_on
+        wait_until(lambda: has_ended(supervisor))
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_suspended_run_that_holds_the_only_socket_is_ended(tmp_path, api_url):
+    with unguarded(tmp_path, api_url, "step", "scpi_pair", only_socket=True) as (process, bench):
+        os.killpg(process.pid, signal.SIGSTOP)
+        wait_until(lambda: "switched off" in note_of(tmp_path / "out"))
+        assert not bench.rigs["1"].is_on and process.wait(60) == -signal.SIGKILL
 
 
 def finished(out):
