@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -16,13 +16,15 @@ from battgrade import presets
 from battgrade.bench import correction
 from battgrade.bench.channel import Channel
 from battgrade.bench.commission import SelfTest, simulated_resistor
+from battgrade.bench.drivers.daq_device import Unfit
 from battgrade.bench.excitation import ExcitationSettings
 from battgrade.bench.instruments import BenchSettings, RealBenchSettings, holding
 from battgrade.bench.limits import Limits
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
+from battgrade.bench.supervisor import Supervisor, supervising
 from battgrade.errors import ConfigError
-from battgrade.flows.output import CommandConfig, open_output, say
+from battgrade.flows.output import CommandConfig, open_output, say, warn
 from battgrade.records import ModuleType
 from battgrade.report.pages import Section, figure, label, write_plots
 from battgrade.store.tables import write_table
@@ -70,7 +72,7 @@ def run(config: Config) -> int:
         out, tests, corrections = _simulated(config, config.instrument)
     else:
         out, tests, corrections = _real(config, config.instrument)
-    checks = pl.DataFrame([finding for test in tests for finding in test.findings])
+    checks = pl.DataFrame([finding for test in tests for finding in test.findings.rows])
     simulated = " simulated" * isinstance(config.instrument, SimulatedSettings)
     _write(out, checks, corrections, f"Check of the{simulated} bench")
     for channel, _, check, result, detail in checks.iter_rows():
@@ -79,14 +81,21 @@ def run(config: Config) -> int:
     say(f"{len(tests) - failed} of {len(tests)}{simulated} channels passed.")
     if not simulated and any(test.factors for test in tests):
         say(f"To apply the correction, add instrument.correction={out}")
+    _sound_alarms(tests)
     return int(bool(failed))
+
+
+def _sound_alarms(tests: list[SelfTest]) -> None:
+    for alarm in filter(None, (test.alarm for test in tests)):
+        warn(alarm)
 
 
 Outcome = tuple[Path, list[SelfTest], dict[str, correction.Correction]]
 
 
 def _real(config: Config, bench: RealBenchSettings) -> Outcome:
-    bench.require_backend()
+    with suppress(Unfit):  # that channel fails with the reason, and the others are still checked
+        bench.require_backend()
     corrections = correction.read_corrections(bench.correction) if bench.correction else {}
     uncorrected = bench.model_copy(update={"correction": None})
     tests = [SelfTest(each) for each in _chosen(uncorrected.make_channels(config.module), config.channel)]
@@ -95,16 +104,30 @@ def _real(config: Config, bench: RealBenchSettings) -> Outcome:
             test.require_playable(config.excitation)
     with holding(name for test in tests for name in bench.resources(test.channel.name)), _interruptible():
         out = open_output("check", config)
-        for test in tests:
-            if config.resistor_ohm:
-                test.with_resistor(config.resistor_ohm, config.resistor_h, config.excitation)
-            elif config.module:
-                test.with_module(config.module, config.limits)
-            else:
-                test.without_current()
+        drives = config.resistor_ohm or config.module
+        with supervising(bench, out) if drives else nullcontext(Supervisor()) as supervisor:
+            try:
+                _test_in_turn(config, tests, supervisor)
+            finally:
+                _sound_alarms(tests)  # at once, and also after Ctrl-C
     for name, factors in ((test.channel.name, test.factors) for test in tests if test.factors):
         corrections[name] = correction.Correction(factors, bench.wirings[name].scales)
     return out, tests, corrections
+
+
+def _test_in_turn(config: Config, tests: list[SelfTest], supervisor: Supervisor) -> None:
+    for test in tests:
+        test.supervisor = supervisor
+        if any(other.alarm for other in tests):
+            test.findings.note(
+                "connection", False, "not checked, since another channel's source may still be on"
+            )
+        elif config.resistor_ohm:
+            test.with_resistor(config.resistor_ohm, config.resistor_h, config.excitation)
+        elif config.module:
+            test.with_module(config.module, config.limits)
+        else:
+            test.without_current()
 
 
 @contextmanager

@@ -3,13 +3,16 @@
 import json
 import math
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from bench_rig import Circuit, paper_unit
+from daq_models import USB_6211, X_SERIES
 from fake_bench import COARSE, FakeBench, wiring
 from fake_daq import Flaws
 
+from battgrade.bench.commission import SelfTest
 from battgrade.bench.correction import smoothed
 from battgrade.bench.drivers.nidaq import NidaqSettings
 from battgrade.bench.excitation import ExcitationSettings
@@ -94,6 +97,68 @@ def test_a_config_that_differs_from_the_wiring_is_found(check, changes, load, fa
         result = check(fake, *(RESISTOR if load else ["module=paper_4s1p"]))
     assert result.status == 1 and word in failures(result)[failed]
     assert result.table("correction").is_empty() == ("zero" not in failed)
+
+
+def idle_neighbour(fake, seed, *, string):
+    """Cell 3's tap, or the whole sense harness, reads another module at the same voltage."""
+    rng = np.random.default_rng(seed)
+
+    def spoil(trace):
+        idle_v = 3.7 + 1e-4 * rng.standard_normal(trace.cell_v.shape)
+        cell_v = np.where(np.array([string, string, True, string]), idle_v, trace.cell_v)
+        return replace(trace, cell_v=cell_v, voltage_v=idle_v.sum(axis=1) if string else trace.voltage_v)
+
+    fake.rigs["1"].spoil = spoil
+
+
+@pytest.mark.parametrize("string", [True, False])
+@pytest.mark.parametrize("kind", ["nidaq", "scpi", "source only"])
+def test_a_sense_harness_on_an_idle_neighbour_fails_whatever_the_noise(kind, string):
+    for seed in range(2 if kind == "scpi" else 6):
+        keys = {"wirings": [wiring(MODULE, stage=False, **COARSE)]} if kind == "source only" else {}
+        with FakeBench("nidaq" if keys else kind, MODULE, [paper_unit("paper_4s1p")], **keys) as fake:
+            idle_neighbour(fake, seed, string=string)
+            test = SelfTest(fake.channels()[0])
+            test.with_module(MODULE, Limits())
+        failed = [each.detail for each in test.findings.rows if each.result == "fail"]
+        assert failed and all("on another module" in each and (string or "cell 3" in each) for each in failed)
+
+
+def test_a_resistance_that_no_module_has_fails(check):
+    with FakeBench("nidaq", MODULE, [Circuit(0.3, ocv_v=14.8, series=4)]) as fake:
+        assert "too much for this module" in failures(check(fake, "module=paper_4s1p"))["source polarity"]
+
+
+@pytest.mark.parametrize("words", [RESISTOR, ["module=paper_4s1p"]])
+def test_a_source_that_stays_on_is_an_alarm_and_ends_the_check(check, words):
+    loads = [resistor() if words is RESISTOR else paper_unit("paper_4s1p") for _ in range(2)]
+    with FakeBench("nidaq", MODULE, loads) as fake:
+        rig = fake.rigs["1"]
+        rig.spoil = lambda trace: replace(
+            trace, current_a=trace.current_a - 3 * bool(rig.events and not rig.is_on)
+        )
+        result = check(fake, *words)
+    assert result.status == 1 and "CURRENT STILL FLOWS" in failures(result)["off"]
+    assert "Do not touch" in result.stderr and not fake.rigs["2"].events
+
+
+def test_the_device_is_asked_what_it_can_do(check):
+    lines = wiring(MODULE, watchdog="enable", enable="Dev1/port0/line0")
+    keys = {"wirings": [lines], "block_s": 1, "watchdog_s": 5}
+    with FakeBench("nidaq", MODULE, [resistor()], flaws=Flaws(model=X_SERIES), **keys) as fake:
+        results = dict(check(fake).table("checks").select("check", "result").iter_rows())
+    assert {
+        results[name] for name in ("device", "ranges", "start trigger", "watchdog", "watchdog start")
+    } == {"pass"}
+    with FakeBench("nidaq", MODULE, [resistor()], flaws=Flaws(model=USB_6211), **keys) as fake:
+        assert "has no watchdog" in failures(check(fake))["device"]
+
+
+def test_an_old_protection_latch_fails_one_check(check):
+    with FakeBench("scpi", MODULE, [resistor()], daq=False) as fake:
+        fake.mocks[0].latched.add("over-voltage")
+        assert "switched itself off" in failures(check(fake))["interlocks"]
+        assert check(fake).status == 0
 
 
 def test_one_dead_instrument_does_not_stop_the_other_channels(check):
