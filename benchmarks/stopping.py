@@ -63,7 +63,7 @@ def report(label, target, measure, scratch, api_url):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        os.environ["PREFECT_HOME"] = os.environ["TMPDIR"] = scratch  # the mocks' locks go there too
+        os.environ["PREFECT_HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = scratch  # the locks too
         from battgrade.flows import server
 
         for event, target in {} if "supervisor" in sys.argv else TARGETS.items():

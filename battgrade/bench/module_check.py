@@ -13,6 +13,7 @@ from battgrade.records import Floats, Trace
 
 _MOST_OHM_AH = 2.0  # per cell; a cold, worn energy cell has about 0.5
 _NOISE_MARGIN = 5.0  # standard errors
+_LONGEST_S = 600.0  # for the pulses, with the rests before their repeats
 _ELSEWHERE = "The sense leads may be dead, or on another module"
 
 
@@ -69,7 +70,7 @@ class ModuleCheck:
 
     def _pulse(self, current_a: float, headroom_v: float) -> None:
         """Discharges of a second, which need neither cell taps nor a temperature to be safe."""
-        self._guard.begin_step(60)
+        self._guard.begin_step(_LONGEST_S)
         before, during = self._hold(0.0, 0.5), self._hold(current_a, 1.0)
         self._hold(0.0, 1.0)
         step_a = float(during.current_a[-1] - before.current_a.mean())
