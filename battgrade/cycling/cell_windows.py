@@ -19,12 +19,12 @@ from battgrade.records import Floats
 _INTERVALS = 36  # Of the common curve. They are shortest at its ends, where it bends most.
 _TRANSIENTS_S = np.array([20.0, 100.0, 500.0])  # How polarisation builds up after a load begins.
 _MISFIT_V = 0.004  # The weight of a sample against the expectations below.
-_COMMON_WEIGHT = 0.2  # A misfit that all cells share says little about their differences.
+_COMMON_WEIGHT = 0.6  # A misfit that all cells share says less about their differences.
 # What is expected before the fit, as standard deviations.
 _TAP_V, _DROP_V, _TRANSIENT_V, _BEND_V = 0.001, 0.03, 0.03, 0.3
 _END_SHARE, _LAG_SHARE = 0.3, 0.01
 _LAG_S, _MOST_LAG = 200.0, 0.06  # The particles' surface runs ahead of their bulk, by up to this share.
-_MOST_STEP, _SETTLED, _MOST_STEPS = 0.04, 3e-4, 25  # The first two are shares of the discharge.
+_MOST_STEP, _SETTLED, _MOST_STEPS = 0.04, 6e-4, 20  # The first two are shares of the discharge.
 _INDEPENDENT = 8  # Misfits run in long stretches, so a cell's samples count as only this many.
 _ALIKE = 0.2  # The weight of that expectation. It is low, since a weak cell must not be missed.
 _SIZE_SHARE = 0.02  # How much the sound cells of a string differ in capacity.

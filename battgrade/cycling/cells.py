@@ -14,8 +14,8 @@ from battgrade.records import Floats
 
 _INFERRED_TAP = 30.0  # A voltage found by subtraction has the leads' drop and every other tap's error in it.
 # What the fit cannot see, as standard deviations: cells never follow quite the same curve.
-_SHAPE_SHARE = 0.002  # Of the discharge.
-_SHAPE_OF_SHIFT = 0.04
+_SHAPE_SHARE = 0.004  # Of the discharge.
+_SHAPE_OF_SHIFT = 0.05
 _DRAWS = 400
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from battgrade.cycling.cells import Cells, measure_cells
 from battgrade.grading.evidence import Evidence
 
-# Shares of the rating. Sound retired packs stay under both: docs/cells.md has their figures.
+# Shares of the rating. Twice the error of the estimate, and clear of the scatter in real packs (docs/cells.md).
 _UNBALANCED = 0.03
 _WEAK = 0.07
 _MOST_NAMED = 5
@@ -30,7 +30,7 @@ def balance(evidence: Evidence, confidence_pct: float) -> Balance:
     """From the discharge that gave the module's capacity. Empty without one, or without cell voltages.
 
     Advised limits on `imbalance_loss_pct` are 5 for grade A, 10 for B and 15 for C. Sound retired packs lose
-    under 3 % and the figure is good to about 1.5 %, so 5 % is clear of both. The measured capacity already
+    up to 3 % and the figure is good to about 1.5 %, so 5 % is clear of both. The measured capacity already
     lacks this charge, so the limits need only catch a cell that drifts: 10 % is the width of a whole grade.
     """
     if evidence.capacity is None:
@@ -90,8 +90,8 @@ def _notes(cells: Cells, weak: list[int], low: list[int]) -> list[str]:
     notes = []
     if weak:
         notes.append(
-            f"{_named(cells, weak)} weak: cell {cells.numbers[weak[0]]} holds about {cells.capacity_ah[weak[0]]:.3g} Ah, "
-            f"where the usual cell holds {_usual_ah(cells):.3g} Ah. Balancing does not cure that."
+            f"{_named(cells, weak)} weak: cell {cells.numbers[weak[0]]} holds about "
+            f"{cells.capacity_ah[weak[0]]:.3g} Ah, where the usual cell holds {_usual_ah(cells):.3g} Ah. Balancing does not cure that."
         )
     if low:
         notes.append(

@@ -8,15 +8,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from battgrade.grading.table import REJECT
 from battgrade.records import Floats
+from battgrade.report import batch_causes as causes
 from battgrade.report import batch_facts as facts
 from battgrade.report import batch_figures as figures
 from battgrade.report.batch_attention import Finding, findings
 from battgrade.report.batch_run import Batch, Row
 from battgrade.report.certificate import write_certificates
+from battgrade.report.certificate_plots import LEAST_CELL_SPAN
 from battgrade.report.pages import render
 from battgrade.report.picklist import read_packs, write_pick_list
 from battgrade.report.workbook import write_workbook
@@ -40,7 +43,7 @@ def write_report(folder: Path) -> None:
 def _write_page(batch: Batch) -> None:
     """The modules' details go last, one at a time: the first screen shows early, and memory stays flat."""
     packs, matching = read_packs(batch.folder)
-    found = findings(batch, packs)
+    held, found = causes.held(batch), findings(batch, packs)
     page = render(
         "report.html",
         title=f"Report: {batch.summary['name']}",
@@ -48,13 +51,16 @@ def _write_page(batch: Batch) -> None:
         facts=facts,
         tiles=list(_tiles(batch)),
         totals=_totals(batch),
+        alarms=causes.alarms(batch),
+        held=held,
+        about_lot=causes.about_lot(batch),
         findings=found,
         packs=packs,
         matching=matching,
         row_of={name: row for row, name in enumerate(batch.modules["module_id"])},
         scatter=figures.capacity_against_resistance(batch),
         histogram=figures.soh_histogram(batch),
-        lot=_lot(batch, found),
+        lot=_lot(batch, [*held, *found]),
     )
     body, closing, end = page.rpartition("</body>")
     with replacing(batch.folder / "report.html") as scratch, scratch.open("wb") as handle:
@@ -93,6 +99,7 @@ def _lot(batch: Batch, found: Sequence[Finding]) -> dict[str, Any]:
         ("Capacity (Ah)", table["capacity_ah"], facts.decimals(batch.module.rated_ah)),
         ("Energy (Wh)", table["energy_wh"], facts.decimals(batch.module.rated_ah * batch.module.v_max)),
         ("Resistance (mΩ)", mohm, facts.decimals(min(mohm.drop_nulls(), default=1), 3)),
+        ("Recoverable (Ah)", table["recoverable_ah"], facts.decimals(batch.module.rated_ah)),
         ("Voltage (V)", table["ocv_v"], 3),
         ("Self-discharge (mV/day)", table["self_discharge_mv_per_day"], 2),
         ("Cycles left", table["remaining_cycles"], 0),
@@ -117,7 +124,9 @@ def _detail(batch: Batch, module: Row) -> dict[str, Any]:
     shown = fits[: max(1, _MOST_SPECTRA // batch.modules.height)]
     points = max(20, _MOST_SPECTRUM_POINTS // (batch.modules.height * max(1, len(shown))))
     lines = [*facts.condition(batch, module), *facts.method(batch, module), facts.place(batch, module)]
-    return {
+    if unchecked := facts.not_checked(module):
+        lines.insert(0, facts.Fact("Not checked", unchecked))
+    return _cells(batch, module) | {
         "file": safe_name(name),
         "headline": facts.headline(batch, module),
         "facts": lines,
@@ -133,6 +142,18 @@ def _detail(batch: Batch, module: Row) -> dict[str, Any]:
         ],
         "more_spectra": len(fits) - len(shown),
     }
+
+
+def _cells(batch: Batch, module: Row) -> dict[str, Any]:
+    """Three bytes a cell, since a lot may have half a million: two bars, and 1 for sound or 2 for at fault."""
+    cells = batch.cells.get(module["module_id"])
+    if cells is None:
+        return {}
+    step_ah = float(f"{max(cells[:, 1:3].max(), 1e-6) / 250:.3g}")
+    packed = np.zeros((int(cells[:, 0].max()), 3), np.uint8)
+    packed[cells[:, 0].astype(int) - 1] = (cells[:, 1:] / [step_ah, step_ah, 1] + [0, 0, 1]).round()
+    least_ah = LEAST_CELL_SPAN * batch.module.rated_ah
+    return {"cells": [base64.b64encode(packed.tobytes()).decode(), step_ah, least_ah, module["cell_fault"]]}
 
 
 def _packed(points: Floats | None) -> str | None:

@@ -1,4 +1,4 @@
-"""What in a graded lot needs attention, the most urgent first."""
+"""What needs attention among a lot's graded modules and packs, the most urgent first."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Literal
 import polars as pl
 
 from battgrade.grading.table import REJECT
-from battgrade.report.batch_facts import counted
+from battgrade.report.batch_facts import counted, quantity, resistance_source
 from battgrade.report.batch_run import Batch
 from battgrade.report.picklist import Pack
 
@@ -31,13 +31,10 @@ class Finding:
 
 
 def findings(batch: Batch, packs: Sequence[Pack]) -> list[Finding]:
-    found = [Finding("alarm", warning) for warning in batch.summary.get("warnings") or ()]
-    found += [finding for finding in _about_modules(batch) if finding.rows]
+    found = [finding for finding in _about_modules(batch) if finding.rows]
     if groups := sum(not group.ready for pack in packs for group in pack.groups):
         title = f"{counted(groups, 'parallel group')} to bring to one voltage"
         found.append(Finding("warning", title, "The pick list says which modules.", link="pick_list.html"))
-    if skipped := batch.summary.get("skipped"):
-        found.append(Finding("note", f"{counted(len(skipped), 'file')} skipped", link="#skipped"))
     return sorted(found, key=lambda finding: ("alarm", "warning", "note").index(finding.level))
 
 
@@ -52,8 +49,6 @@ def _about_modules(batch: Batch) -> Iterator[Finding]:
     flagged = [name for name, fits in batch.fits.items() if not all(fit["valid"] for fit in fits)]
     in_flagged = pl.col("module_id").is_in(flagged)
     unchecked = _USABLE & pl.col("self_discharge_mv_per_day").is_null()
-    yield finding("alarm", pl.col("status") == "error", "{} ended in an error")
-    yield finding("warning", pl.col("status") == "needs_test", "{} still to be tested")
     yield finding("warning", _GRADED & (pl.col("grade") == REJECT), "{} rejected")
     yield finding(
         "warning",
@@ -63,6 +58,21 @@ def _about_modules(batch: Batch) -> Iterator[Finding]:
     )
     why = "A soft short shows only in two resting voltages, days apart."
     yield finding("warning", unchecked, "Self-discharge not checked on {}", why)
+    why = "These have no sound figure. Measure it with a pulse or a spectrum before you put them in parallel."
+    yield finding(
+        "warning", _USABLE & pl.col("resistance_ohm").is_null(), "Resistance was not matched for {}", why
+    )
+    why = f"Most are {resistance_source(batch.resistance_source)}, and figures of two kinds do not compare."
+    other = _USABLE & (pl.col("resistance_source") != pl.lit(batch.resistance_source, pl.String))
+    yield finding("warning", other, "{} with a resistance of another kind", why)
+    fault = pl.col("cell_fault")
+    why = "Balancing does not cure a weak cell. Each module's notes name the cell."
+    yield finding("warning", fault.str.contains("weak"), "{} with a weak cell", why)
+    unbalanced = fault.str.contains("unbalanced")
+    gain = quantity(batch.modules.select(pl.col("recoverable_ah").filter(unbalanced).sum()).item(), "Ah", 1)
+    yield finding(
+        "warning", unbalanced, "{} out of balance", f"Balancing would win back about {gain} in all."
+    )
     yield _audit(batch)
     why = f"The {batch.confidence} interval of the SOH spans a grade limit."
     yield finding("note", _GRADED & _spans_a_limit(batch), "{} close to a limit", why)

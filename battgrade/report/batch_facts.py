@@ -14,6 +14,7 @@ _RESISTANCE_SOURCES = {
     "impedance": "from the impedance fit",
     "manifest": "as entered in the manifest",
 }
+_MOST_CELLS_NAMED = 6
 
 
 class Fact(NamedTuple):
@@ -40,6 +41,10 @@ def milliohms(ohm: float | None) -> str:
     return "" if ohm is None else quantity(1e3 * ohm, "mΩ", decimals(1e3 * ohm, 3))
 
 
+def resistance_source(source: str | None) -> str:
+    return _RESISTANCE_SOURCES.get(source or "", source or "")
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -64,7 +69,7 @@ def headline(batch: Batch, module: Row) -> list[Fact]:
     places = decimals(batch.module.rated_ah)
     ratio = module["resistance_ratio"]
     resistance = (
-        _RESISTANCE_SOURCES.get(module["resistance_source"], module["resistance_source"]),
+        resistance_source(module["resistance_source"]),
         ratio is not None and f"{ratio:.2f} × the reference",
     )
     source = module["soh_source"]
@@ -86,17 +91,35 @@ def condition(batch: Batch, module: Row) -> list[Fact]:
     resting = _interval(batch, module, "ocv_{}_v", "V", 3)
     leak = quantity(module["self_discharge_mv_per_day"], "mV/day", 2)
     cycles = _interval(batch, module, "remaining_cycles_{}", "", 0)
+    insulation, places = module["insulation_mohm"], decimals(batch.module.rated_ah)
+    recoverable = _interval(batch, module, "recoverable_{}_ah", "Ah", places)
     facts = [
         Fact("Resting voltage", quantity(module["ocv_v"], "V", 3), _joined("after the test", resting)),
         Fact("Voltage on arrival", quantity(arrival, "V", 3)),
         Fact("State of charge", quantity(module["soc_pct"], "%", 0), soc),
         Fact("Cell imbalance", quantity(module["imbalance_mv"], "mV", 0)),
         Fact("Weakest cell", quantity(weakest, "", 0)),
+        Fact("Balancing wins back", quantity(module["recoverable_ah"], "Ah", places), recoverable),
+        Fact("Insulation", "" if insulation is None else f"{insulation:,.10g} MΩ"),
         Fact("Self-discharge", leak or "not checked", "per cell" if leak else ""),
         Fact("Remaining cycles", quantity(module["remaining_cycles"], "", 0), _joined("predicted", cycles)),
         Fact("Appearance", module["appearance"] or ""),
     ]
     return [fact for fact in facts if fact.value]
+
+
+def not_checked(module: Row) -> str:
+    """The checks that were not made, as a list in words."""
+    return (module["not_checked"] or "").replace("_", "-")
+
+
+def cells_caption(batch: Batch, module: Row) -> str:
+    cells = batch.cells.get(module["module_id"])
+    assert cells is not None
+    faulty = [f"{number:g}" for number in cells[cells[:, 3] > 0, 0]]
+    named = counted(len(faulty), "cell") if len(faulty) > _MOST_CELLS_NAMED else f"cell {', '.join(faulty)}"
+    verdict = f"In red, {module['cell_fault']}: {named}." if faulty else "No cell stands out."
+    return f"Up: room left when the charge ended. Down: charge left when the discharge ended. {verdict}"
 
 
 def method(batch: Batch, module: Row) -> list[Fact]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from battgrade.report.batch_facts import resistance_source
 from battgrade.report.batch_run import Batch, Outcome
 from battgrade.report.pages import Figure, figure, label
 
@@ -18,10 +19,11 @@ _LEGEND = {"orientation": "h", "x": 0, "y": 1.06, "yanchor": "bottom", "itemsizi
 
 def capacity_against_resistance(batch: Batch) -> Figure | None:
     """Each module as a point, on the region that each grade allows. None if no module has both values."""
+    one_kind = pl.col("resistance_source").eq_missing(pl.lit(batch.resistance_source, pl.String))
     known = batch.modules.select(
         *("module_id", "status", "grade", "capacity_ah", "capacity_low_ah", "capacity_high_ah"),
         row=pl.int_range(pl.len()),
-        mohm=1e3 * pl.col("resistance_ohm"),
+        mohm=pl.when(one_kind).then(1e3 * pl.col("resistance_ohm")),
         estimated=pl.col("soh_source").eq_missing("estimated"),
     ).drop_nulls(["capacity_ah", "mohm"])
     if known.is_empty():
@@ -39,7 +41,7 @@ def capacity_against_resistance(batch: Batch) -> Figure | None:
     return figure(
         traces,
         "Capacity (Ah)",
-        "Resistance (mΩ)",
+        label(f"Resistance {resistance_source(batch.resistance_source)} (mΩ)"),
         xaxis={"range": [left, right], "showgrid": False},
         yaxis={"range": [0, top]},
         showlegend=True,

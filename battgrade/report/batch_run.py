@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -55,23 +55,23 @@ def outcomes(grades: Sequence[str]) -> list[Outcome]:
 class Points:
     """The rows of a long table by key, without a frame for each."""
 
-    def __init__(self, path: Path, key: str, columns: Sequence[str]) -> None:
+    def __init__(self, path: Path, key: str, columns: Sequence[str | pl.Expr]) -> None:
         self._rows: dict[str, list[range]] = defaultdict(list)
         table = read_parquet(path) if path.is_file() else pl.DataFrame()
         if table.is_empty():
             return
-        self._values = table.select(pl.col(columns).cast(pl.Float64)).to_numpy()
+        self._values = table.select(columns).cast(pl.Float64).to_numpy()
         start = 0
         for run in table[key].rle():
             self._rows[run["value"]].append(range(start, start + run["len"]))
             start += run["len"]
 
-    def get(self, key: str, most: int) -> Floats | None:
+    def get(self, key: str, most: int | None = None) -> Floats | None:
         """At most `most` evenly spaced rows, the first and last among them."""
         if key not in self._rows:
             return None
         values = self._values[list(chain(*self._rows[key]))]
-        if len(values) <= most:
+        if most is None or len(values) <= most:
             return values
         return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
 
@@ -137,6 +137,12 @@ class Batch:
         status = pl.col("status") == outcome.status
         return status if outcome.grade is None else status & (pl.col("grade") == outcome.grade)
 
+    @cached_property
+    def resistance_source(self) -> str | None:
+        """The lot's kind of resistance. A run of an earlier version may have several, and then it is the commonest."""
+        sources = self.modules["resistance_source"].drop_nulls()
+        return Counter(sources).most_common(1)[0][0] if len(sources) else None
+
     def resistance_limit_ohm(self, grade: str) -> float | None:
         """The tighter of a grade's two resistance limits."""
         limits, reference = self.grading.grades[grade], self.summary.get("reference_resistance_ohm")
@@ -167,6 +173,12 @@ class Batch:
     def spectra(self) -> Points:
         columns = ("frequency_hz", "z_real_ohm", "z_imag_ohm", "fit_real_ohm", "fit_imag_ohm")
         return Points(self.folder / "fitted.parquet", "measurement_id", columns)
+
+    @cached_property
+    def cells(self) -> Points:
+        """Rows of the cell's number, its room, what it had left, and 1 where it is at fault."""
+        columns = ("cell", "room_ah", "left_ah", pl.col("fault").is_not_null())
+        return Points(self.folder / "cells.parquet", "module_id", columns)
 
     @cached_property
     def discharges(self) -> Points:

@@ -8,7 +8,7 @@ from pathlib import Path
 from battgrade.report import batch_facts as facts
 from battgrade.report import passport
 from battgrade.report.batch_run import Batch, Row
-from battgrade.report.certificate_plots import discharge_plot, nyquist_plot
+from battgrade.report.certificate_plots import cells_plot, discharge_plot, nyquist_plot
 from battgrade.report.pages import render
 from battgrade.store.files import safe_name, write_json, write_text
 
@@ -31,6 +31,7 @@ def _certificate(batch: Batch, module: Row) -> str:
     fit = next(iter(batch.fits.get(module["module_id"], [])), None)
     spectrum = batch.spectra.get(fit["measurement_id"], _MOST_POINTS) if fit else None
     curve = batch.discharges.get(module["module_id"], _MOST_POINTS)
+    cells = batch.cells.get(module["module_id"])
     return render(
         "certificate.html",
         mark=_MARK,
@@ -39,6 +40,7 @@ def _certificate(batch: Batch, module: Row) -> str:
         outcome=batch.outcome(module),
         facts=facts,
         fit=fit,
+        cells=None if cells is None else cells_plot(cells, batch.module.rated_ah),
         discharge=None if curve is None else discharge_plot(curve),
         nyquist=None if spectrum is None else nyquist_plot(spectrum),
     )

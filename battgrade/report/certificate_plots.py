@@ -11,6 +11,9 @@ from battgrade.records import Floats
 
 # The plot area, in tenths of a pixel so that whole numbers are fine enough.
 WIDTH, HEIGHT = 2900, 1600
+_CELLS_WIDTH, _CELLS_HEIGHT = 6500, 700
+LEAST_CELL_SPAN = 0.05
+"""Of the rating, each way. On a finer scale, the cells of a sound module would look alarming."""
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,9 @@ class Axis:
     def place(self, values: Floats) -> list[int]:
         return ((values - self.low) / (self.high - self.low) * self.size).round().astype(int).tolist()
 
-    def ticks(self) -> list[tuple[int, str]]:
+    def ticks(self, apart: int = 450) -> list[tuple[int, str]]:
         """Round values in the range, each with its place."""
-        rough = (self.high - self.low) * 450 / self.size
+        rough = (self.high - self.low) * apart / self.size
         power = 10.0 ** math.floor(math.log10(rough))
         step = power * min((1, 2, 5, 10), key=lambda factor: abs(math.log(factor * power / rough)))
         values = np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1.0) * step
@@ -44,6 +47,41 @@ class Plot:
     dots: str = ""
     cut: bool = False
     """Whether points lie below the plot."""
+
+
+@dataclass(frozen=True)
+class Bars:
+    """A bar upwards and one downwards for each cell, as SVG paths by colour."""
+
+    x: Axis
+    y: Axis
+    paths: dict[str, str]
+    width: int
+    numbers: list[tuple[int, str]]
+
+
+def cells_plot(cells: Floats, rated_ah: float) -> Bars:
+    """From rows of (number, room in Ah, charge left in Ah, 1 where at fault)."""
+    count, least = int(cells[:, 0].max()), LEAST_CELL_SPAN * rated_ah
+    x = Axis("Cell", 0.5, count + 0.5, _CELLS_WIDTH)
+    y = Axis("Ah", -1.1 * max(cells[:, 2].max(), least), 1.1 * max(cells[:, 1].max(), least), _CELLS_HEIGHT)
+    zero, faulty = y.place(np.zeros(1))[0], cells[:, 3] > 0
+
+    def bars(part: Floats, heights: Floats) -> str:
+        return "".join(f"M{a},{zero}V{b}" for a, b in zip(x.place(part[:, 0]), y.place(heights), strict=True))
+
+    sound, bad = cells[~faulty], cells[faulty]
+    # A weak cell is both full and empty first, so it has no bar. It gets a stub.
+    stub = (y.high - y.low) / 50
+    paths = {
+        "#d9a520": bars(sound, sound[:, 1]),
+        "#17618f": bars(sound, -sound[:, 2]),
+        "#b8323f": bars(bad, np.maximum(bad[:, 1], stub)) + bars(bad, -np.maximum(bad[:, 2], stub)),
+    }
+    every = next(step for step in (1, 2, 5, 10, 25) if count <= 25 * step)
+    numbers = np.arange(every, count + 1.0, every)
+    labels = list(zip(x.place(numbers), (f"{number:g}" for number in numbers), strict=True))
+    return Bars(x, y, paths, min(round(0.7 * _CELLS_WIDTH / count), 400), labels)
 
 
 def discharge_plot(curve: Floats) -> Plot | None:

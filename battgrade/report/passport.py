@@ -32,6 +32,8 @@ def record(batch: Batch, module: Row) -> dict[str, Any]:
         **columns("ocv_v", "ocv_low_v", "ocv_high_v", "arrival_ocv_v"),
         **columns("soc_pct", "soc_low_pct", "soc_high_pct", "soc_source"),
         **columns("imbalance_mv", "self_discharge_mv_per_day", "appearance"),
+        **columns("not_checked", "insulation_mohm", "imbalance_loss_pct", "cell_fault"),
+        **columns("recoverable_ah", "recoverable_low_ah", "recoverable_high_ah"),
         "weakest_cell": None if weakest is None else int(weakest),
         **columns("remaining_cycles", "remaining_cycles_low", "remaining_cycles_high"),
         "impedance": [_fit(fit) for fit in batch.fits.get(module["module_id"], [])],

@@ -20,6 +20,7 @@ from battgrade.grading.results import estimate_checks, modules_table, outcome_co
 from battgrade.grading.settings import Grader
 from battgrade.grading.short_test import reference_set
 from battgrade.grading.staging import audit_warnings
+from battgrade.grading.verdicts import lot_warnings
 from battgrade.readers.reference import RUN_SUBFOLDER, ReferenceSet, write_reference
 from battgrade.report.validation import write_calibration
 from battgrade.store.files import write_json
@@ -30,6 +31,11 @@ from battgrade.store.tables import write_table
 FORMAT_VERSION = 1
 _MOST_ERRORS_SHOWN = 5
 _MOST_SKIPPED_SHOWN = 4
+_CELLS = pl.Schema(
+    {"module_id": pl.String(), "cell": pl.Int64()}
+    | dict.fromkeys(("capacity_ah", "room_ah", "left_ah", "top_v", "bottom_v"), pl.Float64())
+    | {"fault": pl.String()}
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ def write_results(
     write_table(run, "fits", fits)
     write_table(run, "fitted", pl.concat([chunk.fitted for chunk in chunks]))
     write_table(run, "discharge_curves", pl.concat([chunk.curves for chunk in chunks]))
+    write_table(run, "cells", _cells(findings))
     matching = match(modules, settings.pack)
     matching.write(run)
     notes = [
@@ -63,7 +70,9 @@ def write_results(
         *common,
         *_keep_calibration(run, _write_reference(run, chunks, grader, recorded), grader),
     ]
-    warnings = [*warnings, *audit_warnings(estimate_checks(findings, settings.grading), settings)]
+    about_lot = list(lot_warnings(findings, settings, recorded))
+    audit = audit_warnings(estimate_checks(findings, settings.grading), settings)
+    warnings = list(dict.fromkeys([*warnings, *audit, *about_lot]))
     hours = {name: _total(modules[name]) for name in ("channel_hours", "channel_hours_saved")}
     summary = {
         "format_version": FORMAT_VERSION,
@@ -76,6 +85,7 @@ def write_results(
         "confidence_pct": settings.confidence_pct,
         "reference_resistance_ohm": next(iter(reference_resistances(findings, grader).values()), None),
         "warnings": warnings,
+        "lot_warnings": about_lot,
         "notes": notes,
         "skipped": [each.model_dump() for each in lot.skipped],
     }
@@ -95,6 +105,11 @@ def _take_common_notes(findings: Sequence[Findings]) -> list[str]:
     for found in findings:
         found.notes = [note for note in found.notes if gist(note) not in common]
     return [f"In {count} files: {text}" for text, count in common.items()]
+
+
+def _cells(findings: Sequence[Findings]) -> pl.DataFrame:
+    rows = [{"module_id": found.row["module_id"]} | cell for found in findings for cell in found.cells]
+    return pl.DataFrame(rows, schema=_CELLS)
 
 
 def _total(column: pl.Series) -> float | None:

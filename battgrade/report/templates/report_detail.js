@@ -47,7 +47,29 @@ function nyquistFigure(points) {
   return {data, layout};
 }
 
-function showPlots({discharge, spectra, more_spectra}) {
+// The inverse of `_cells` in batch.py. A weak cell has no bar, so a cell at fault is marked as well.
+function cellsPlot([text, stepAh, leastAh, fault]) {
+  const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+  const column = (offset) => (cell) => bytes[3 * (cell - 1) + offset];
+  const [room, left, state] = [0, 1, 2].map(column);
+  const x = Array.from({length: bytes.length / 3}, (_, index) => index + 1).filter(state);
+  const faulty = x.filter((cell) => state(cell) === 2);
+  const bars = (steps, sign, colour, what) => ({
+    type: "bar", x, y: x.map((cell) => sign * stepAh * steps(cell)), customdata: x.map((cell) => stepAh * steps(cell)),
+    width: Math.min(0.7, x.length / 16), marker: {color: x.map((cell) => state(cell) === 2 ? "#b8323f" : colour)},
+    hovertemplate: `Cell %{x}: %{customdata:.2~r} Ah ${what}<extra></extra>`,
+  });
+  const marks = {x: faulty, y: faulty.map(() => 0), mode: "markers", marker: {color: "#b8323f", size: 8}, hoverinfo: "skip"};
+  const data = [bars(room, 1, "#d9a520", "of room"), bars(left, -1, "#17618f", "left"), marks];
+  const layout = {...smallLayout("Capacity that each cell could not use", "Cell", "Ah"), barmode: "overlay", showlegend: false};
+  layout.yaxis.range = [1.1 * Math.min(-leastAh, ...data[1].y), 1.1 * Math.max(leastAh, ...data[0].y)];
+  Object.assign(layout.xaxis, {showgrid: false, range: [0.5, bytes.length / 3 + 0.5], dtick: x.length > 25 ? 5 : 1});
+  const verdict = faulty.length ? `In red: ${fault}.` : "No cell stands out.";
+  const caption = `Up: room left when the charge ended. Down: charge left when the discharge ended. ${verdict}`;
+  return {figure: {data, layout}, caption, across: true};
+}
+
+function showPlots({discharge, spectra, more_spectra, cells}) {
   const plots = [discharge ? {figure: dischargeFigure(discharge)} : {caption: "No discharge curve."}];
   for (const {name, caption, valid, points} of spectra) {
     const named = spectra.length + more_spectra > 1 ? `${name}: ${caption}` : caption;
@@ -55,10 +77,11 @@ function showPlots({discharge, spectra, more_spectra}) {
   }
   if (!spectra.length) plots.push({caption: "No impedance spectrum."});
   if (more_spectra) plots.push({caption: `The tables fits and fitted have ${more_spectra} more of its spectra.`});
+  if (cells) plots.push(cellsPlot(cells));
   detail.querySelectorAll(".figure").forEach((old) => Plotly.purge(old));
   const frames = plots.map(({figure}) => figure ? element("div", "figure") : null);
-  byId("detail-plots").replaceChildren(...plots.map(({caption, flagged}, index) =>
-    element("figure", "", frames[index], element("figcaption", flagged ? "muted flagged" : "muted", caption ?? null))));
+  byId("detail-plots").replaceChildren(...plots.map(({caption, flagged, across}, index) =>
+    element("figure", across ? "across" : "", frames[index], element("figcaption", flagged ? "muted flagged" : "muted", caption ?? null))));
   plots.forEach(({figure}, index) => figure && draw(frames[index], figure));
 }
 
