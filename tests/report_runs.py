@@ -72,6 +72,20 @@ def write_run(folder, rows, *, config=None, spectra=1, points=60, pack=(2, 2), *
     return folder
 
 
+def write_cells(folder, rows, series):
+    """A `cells` table in which cell 2 of the first module is out of balance."""
+    random, count = np.random.default_rng(0), len(rows) * series
+    cells = {
+        "module_id": np.repeat([row["module_id"] for row in rows], series),
+        "cell": np.tile(np.arange(1, series + 1), len(rows)),
+        "room_ah": np.where(np.arange(count) == 1, 4.0, random.uniform(0, 0.4, count)),
+        "left_ah": np.where(np.arange(count) == 1, 0.0, random.uniform(3, 5, count)),
+        "fault": pl.Series([None, "unbalanced", *[None] * (count - 2)], dtype=pl.String),
+    }
+    write_table(folder, "cells", pl.DataFrame(cells))
+    return folder
+
+
 def write_packs(folder, rows, series, parallel):
     """Deal `rows` into packs in their order."""
     size = series * parallel

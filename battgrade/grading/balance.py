@@ -91,7 +91,8 @@ def _notes(cells: Cells, weak: list[int], low: list[int]) -> list[str]:
     if weak:
         notes.append(
             f"{_named(cells, weak)} weak: cell {cells.numbers[weak[0]]} holds about "
-            f"{cells.capacity_ah[weak[0]]:.3g} Ah, where the usual cell holds {_usual_ah(cells):.3g} Ah. Balancing does not cure that."
+            f"{cells.capacity_ah[weak[0]]:.3g} Ah, where the usual cell holds {_usual_ah(cells):.3g} Ah. "
+            "Balancing does not cure that."
         )
     if low:
         notes.append(

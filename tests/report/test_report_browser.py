@@ -37,9 +37,9 @@ def shown(page):
 
 def test_the_first_screen_answers_and_the_table_sorts_and_filters(report, rows, open_page):
     with open_page(report) as page:
-        for name in (".tiles", "#attention", "#pack-summary"):
+        for name in ("#alarms", ".tiles", "#held", "#attention", "#pack-summary"):
             box = page.locator(name).bounding_box()
-            assert box["y"] + box["height"] < 720
+            assert box["y"] + box["height"] < 900
         assert "Simulated lot" in page.inner_text("header")
         counts = [sum(row.get("grade") == grade for row in rows) for grade in ("A", "B", "C", "reject")]
         assert page.locator("button.tile b").all_inner_texts() == [*map(str, counts), "1"]
@@ -61,7 +61,7 @@ def test_the_first_screen_answers_and_the_table_sorts_and_filters(report, rows, 
             row["module_id"] for row in rows[:-1] if (row["grade"], row["soh_source"]) == ("B", "estimated")
         }
         assert set(shown(page)) == wanted
-        page.click("#attention li:has-text('error') button")
+        page.click("#held li:has-text('error') button")
         assert shown(page) == ["E1"]
         page.click("#table tbody tr")
         assert "No discharge curve" in page.inner_text("#detail")

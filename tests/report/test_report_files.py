@@ -124,20 +124,16 @@ def test_what_needs_attention_is_listed_most_urgent_first(tmp_path):
     rows[4] |= {"self_discharge_mv_per_day": None}
     rows[5] |= {"audit": True, "estimated_grade": "B", "estimated_soh_pct": 78.0}
     rows[6] |= {"soh_low_pct": 79.9}
-    write_run(tmp_path, rows, warnings=["Stopped early."], skipped=[{"file": "a.doc", "reason": "no data"}])
+    write_run(tmp_path, rows)
     write_table(
         tmp_path, "fits", Batch(tmp_path).table("fits").with_columns(valid=pl.col("module_id") != "M004")
     )
     assert [(found.title, list(found.rows)) for found in findings(Batch(tmp_path), [])] == [
-        ("Stopped early.", []),
-        ("1 module ended in an error", [0]),
-        ("1 module still to be tested", [1]),
         ("1 module rejected", [2]),
         ("1 module with a flagged spectrum", [3]),
         ("Self-discharge not checked on 1 module", [4]),
         ("Audit: 0 of 1 estimated grade confirmed", [5]),
         ("1 module close to a limit", [6]),
-        ("1 file skipped", []),
     ]
 
 
