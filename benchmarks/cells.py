@@ -1,0 +1,99 @@
+"""Whole modules: the capacity of 13 real packs, and what balancing wins back on simulated strings.
+
+The truth for a simulated string is the capacity that it gains when its cells are balanced and it is tested again.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import battgrade
+from battgrade.cycling.cells import measure_cells
+from battgrade.cycling.log import Log
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from cell_strings import RATED_AH, drawn_case, recorded, true_gain_ah
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+PACK = {"rated_ah": 176, "v_min": 112.5, "v_max": 164.25, "series": 45}
+STRINGS, TARGET_PCT = 80, 1.5
+
+
+def say(met: bool, text: str) -> None:
+    print(f"{'ok' if met else 'MISSED':6} {text}", flush=True)
+
+
+def real_packs(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as out:
+        modules = battgrade.grade(folder / "logs", Path(out) / "run", module=PACK)["modules"]
+        cells = pl.read_parquet(Path(out) / "run" / "cells.parquet")
+    both = pl.read_csv(folder / "expected.csv").join(modules, "module_id", how="left", suffix="_found")
+    graded = (both["status"] == "graded").sum()
+    worst = 100 * (both["capacity_ah_found"] / both["capacity_ah"] - 1).abs().max()
+    say(
+        graded == len(both) and worst <= 0.3,
+        f"lfp-45s: {graded} of {len(both)} graded under their serials, worst capacity {worst:.3f} %; target 0.3 %",
+    )
+    capacity, loss = pl.col("capacity_ah"), modules["imbalance_loss_pct"]
+    short = cells.group_by("module_id").agg(capacity.median() - capacity.min())["capacity_ah"].max()
+    print(
+        f"       imbalance costs {loss.min():.1f} to {loss.max():.1f} % "
+        f"of the rating, and the smallest cell is up to {100 * short / PACK['rated_ah']:.1f} % below the median"
+    )
+
+
+def one_string(seed: int) -> dict:
+    case = drawn_case(seed)
+    log = Log(recorded(case), case.module)
+    row = {"chemistry": case.chemistry, "dead_tap": case.dead_tap is not None}
+    if not log.discharges[-1].complete:
+        return row
+    start = time.process_time()
+    cells = measure_cells(log, log.discharges[-1])
+    seconds, truth_ah = time.process_time() - start, max(true_gain_ah(case), 0.0)
+    return row | {
+        "error": 100 * abs(cells.recoverable_ah - truth_ah) / RATED_AH,
+        "covered": bool(cells.low_ah <= truth_ah <= cells.high_ah),
+        "width": 100 * (cells.high_ah - cells.low_ah) / RATED_AH,
+        "usual": bool(case.hold and case.resistance_scatter <= 0.1),
+        "series": case.series,
+        "seconds": seconds,
+    }
+
+
+def simulated_strings() -> None:
+    start = time.process_time()
+    table = pl.DataFrame([one_string(seed) for seed in range(STRINGS)], infer_schema_length=None)
+    known, whole_s = table.drop_nulls("error"), time.process_time() - start
+    parts = {"all": known}
+    for (chemistry, usual), part in known.sort("chemistry", "usual").group_by(
+        "chemistry", "usual", maintain_order=True
+    ):
+        parts[
+            f"{chemistry}, {'held, resistances within 10 %' if usual else 'no hold, or resistances 20 % apart'}"
+        ] = part
+    for name, part in parts.items():
+        error = part["error"].to_numpy()
+        say(
+            error.max() <= TARGET_PCT,
+            f"simulated, {name}: {(error <= TARGET_PCT).sum()} of {len(error)} within {TARGET_PCT} % of the rating, "
+            f"median {np.median(error):.2f} %, worst {error.max():.2f} %; the 90 % interval covers "
+            f"{part['covered'].mean():.0%}, median width {part['width'].median():.1f} %",
+        )
+    refused = table.filter(pl.col("error").is_null())
+    print(
+        f"       {len(refused)} had no complete discharge, {refused['dead_tap'].sum()} of them with a dead tap"
+    )
+    print(
+        f"       the analysis took {known['seconds'].sum() / whole_s:.0%} of the time, and the simulation the rest"
+    )
+
+
+if __name__ == "__main__":
+    if (packs := DATA / "batches" / "lfp-45s").is_dir():
+        real_packs(packs)
+    simulated_strings()
