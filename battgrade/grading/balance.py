@@ -10,7 +10,7 @@ import numpy as np
 from battgrade.cycling.cells import Cells, measure_cells
 from battgrade.grading.evidence import Evidence
 
-# Shares of the rating. Twice the error of the estimate, and clear of the scatter in real packs (docs/cells.md).
+# Shares of the rating. Twice the usual error bound of the estimate, and clear of the scatter in real packs (docs/cells.md).
 _UNBALANCED = 0.03
 _WEAK = 0.07
 _MOST_NAMED = 5
@@ -30,7 +30,7 @@ def balance(evidence: Evidence, confidence_pct: float) -> Balance:
     """From the discharge that gave the module's capacity. Empty without one, or without cell voltages.
 
     Advised limits on `imbalance_loss_pct` are 5 for grade A, 10 for B and 15 for C. Sound retired packs lose
-    up to 3 % and the figure is good to about 1.5 %, so 5 % is clear of both. The measured capacity already
+    up to 3 % and the figure is mostly within 1.5 %, so 5 % is clear of both. The measured capacity already
     lacks this charge, so the limits need only catch a cell that drifts: 10 % is the width of a whole grade.
     """
     if evidence.capacity is None:

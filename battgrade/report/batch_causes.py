@@ -97,4 +97,5 @@ def _in_words(cases: Sequence[Named], noun: str) -> tuple[str, str]:
     if len(names) > _MOST_NAMED:
         title = f"{counted(len(names), noun)} ({', '.join(names[: _MOST_NAMED - 1])} and others)"
     same = all(other == text for _, other in cases)
-    return title, sentence(text) if same else f"For example, {first}: {sentence(text)}"
+    example = sentence(text.removeprefix(f"{first}: "))
+    return title, sentence(text) if same else f"For example, {first}: {example}"
