@@ -14,8 +14,8 @@ from battgrade.records import Floats
 
 _INFERRED_TAP = 30.0  # A voltage found by subtraction has the leads' drop and every other tap's error in it.
 # What the fit cannot see, as standard deviations: cells never follow quite the same curve.
-_SHAPE_SHARE = 0.004  # Of the discharge.
-_SHAPE_OF_SHIFT = 0.05
+_SHAPE_SHARE = 0.005  # Of the discharge.
+_SHAPE_OF_SHIFT = 0.07
 _DRAWS = 400
 
 
@@ -78,5 +78,8 @@ def _interval(windows: Windows, confidence_pct: float) -> Floats:
     shape = _SHAPE_SHARE * rng.standard_normal(_DRAWS)
     # On a plateau, a cell that has lost lithium looks like one that lacks charge. Only the knee tells them apart.
     low = np.quantile((np.minimum(room, windows.knee) + left).min(axis=1) + shape, tail)
-    high = np.quantile((room + left).min(axis=1) + shape, 1 - tail)
+    # The smallest of noisy values is too small on average, in the estimate and once more in the draws.
+    smallest = (room + left).min(axis=1)
+    bias = max(float((windows.room + windows.left).min() - np.median(smallest)), 0.0)
+    high = np.quantile(smallest + shape, 1 - tail) + 2 * bias
     return np.maximum([low, high], 0.0)
