@@ -10,7 +10,7 @@ import numpy as np
 from battgrade.cycling.cells import Cells, measure_cells
 from battgrade.grading.evidence import Evidence
 
-# Shares of the rating. Twice the usual error bound of the estimate, and clear of the scatter in real packs (docs/cells.md).
+# Shares of the rating, clear of the usual error and of the scatter in real packs (docs/cells.md).
 _UNBALANCED = 0.03
 _WEAK = 0.07
 _MOST_NAMED = 5
