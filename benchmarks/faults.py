@@ -1,6 +1,11 @@
-"""A seeded campaign of 1,000 faults at random points of whole runs, through both drivers on their fakes."""
+"""A seeded campaign of faults at random points of whole runs, through both drivers on their fakes.
 
-import os
+python benchmarks/faults.py [FAULTS [FIRST_SEED]]
+"""
+
+import itertools
+import logging
+import shutil
 import sys
 import tempfile
 from collections import Counter
@@ -8,25 +13,39 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from fault_campaign import run_round
+from fault_campaign import Round
+from fault_catalogue import BEYOND_SOFTWARE, MISTAKES, PLAUSIBLE
+
+
+def rounds(first_seed):
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        for seed in itertools.count(first_seed):
+            yield Round(Path(scratch, str(seed)), seed).run()
+            shutil.rmtree(Path(scratch, str(seed)), ignore_errors=True)
+
 
 if __name__ == "__main__":
-    wanted = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-    faults, outcomes, broken = Counter(), Counter(), []
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        os.environ.setdefault("PREFECT_HOME", scratch)
-        while faults.total() < wanted:
-            struck, status, problems = run_round(Path(scratch, str(outcomes.total())), seed=outcomes.total())
-            faults += struck
-            outcomes[status] += 1
-            broken += problems
-            for problem in problems:
-                print(problem, dict(struck), flush=True)
-    print(
-        f"{faults.total()} faults struck in {outcomes.total()} runs:",
-        {str(kind): count for kind, count in faults.most_common()},
-    )
-    print("Outcomes:", dict(outcomes))
-    print(
-        f"Sources left on, limits passed, measurements lost or faults graded reject: {len(broken)} (target: 0)"
-    )
+    logging.disable()
+    wanted, first_seed = [*map(int, sys.argv[1:]), *[2000, 0][len(sys.argv) - 1 :]]
+    faults, outcomes, broken, pairs, apart, apart_broken = Counter(), Counter(), 0, 0, Counter(), Counter()
+    for played in rounds(first_seed):
+        if played.is_beyond_software:
+            names = [name for name in played.struck if name in BEYOND_SOFTWARE]
+            apart.update(names)
+            apart_broken.update(names * bool(played.broken))
+            continue
+        faults += played.struck
+        outcomes[played.outcome] += 1
+        pairs += sum(not name.startswith("link") for name in played.struck) > 1
+        broken += len(played.broken)
+        for problem in played.broken:
+            print(problem, flush=True)
+        if faults.total() >= wanted:
+            break
+    plausible = sum(faults[name] for name in [*PLAUSIBLE, *MISTAKES])
+    print(f"{faults.total()} faults struck in {outcomes.total()} runs: {dict(faults.most_common())}")
+    print(f"{plausible} were plausible ones, and {pairs} runs had a pair. Outcomes: {dict(outcomes)}")
+    print(f"Promises broken: {broken}")
+    print("Beyond software, counted apart (runs with a promise broken, of all runs):")
+    for name, count in apart.most_common():
+        print(f"  {name}: {apart_broken[name]} of {count}")

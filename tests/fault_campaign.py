@@ -1,155 +1,191 @@
-"""Seeded faults at random points of whole `grade` runs, through the real drivers on the fakes."""
+"""Seeded faults at random points of whole runs, through the real drivers on the fakes."""
 
-import contextlib
-import io
+import copy
 import math
+import os
 from collections import Counter
-from dataclasses import replace
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
-import polars as pl
+from bench_nights import night
 from fake_bench import FakeBench
+from fault_catalogue import BEYOND_SOFTWARE, LOUD, MISTAKES, PLAUSIBLE
+from rig_faults import NOTHING, after, opens, when
+from sound_modules import on_simulator
 
-from battgrade.bench.guard import Guard
+from battgrade import presets
 from battgrade.bench.limits import Limits
+from battgrade.bench.protocol import Protocol
 from battgrade.bench.simulator.lot import make_battery
-from battgrade.flows.cli import main
+from battgrade.grading.table import GradeTable
 from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import ModuleFolder
 
-MODULE = ModuleType(rated_ah=32, v_min=6, v_max=8.4, series=2)
-KINDS = ("scpi", "nidaq", "scpi_pair")
+NMC, LFP = (ModuleType(rated_ah=32, v_min=low, v_max=high, series=4) for low, high in ((12, 16.8), (10, 14.6)))
+TYPES = (NMC, ModuleType(rated_ah=32, v_min=6, v_max=8.4, series=2), NMC, LFP, NMC)
+KINDS = ("nidaq", "scpi", "nidaq", "scpi_pair")
 BLOCK_S, WATCHDOG_S, BENCH_S = 15, 60, 4200
-QUICK = """module.rated_ah=32 module.v_min=6 module.v_max=8.4 module.series=2 protocol.short_test=null
-    protocol.capacity.charge_c=1.5 protocol.capacity.taper_c=0.2 protocol.capacity.discharge_c=1.5
-    protocol.capacity.rest.duration_s=60 protocol.rest.duration_s=300 protocol.sample_period_s=15
-    protocol.excitation.kind=multisine protocol.excitation.f_max_hz=100 protocol.excitation.repeats=0
-    batch.retries=12 batch.retry_delay_s=0 limits.allow_no_watchdog=true"""
-
-
-def _one_cell(change):
-    return lambda cells, first: np.column_stack([change(cells[:, 0], first[0]), cells[:, 1:]])
-
-
-def _stuck(values, first):
-    return np.full_like(values, first)
-
-
-SENSOR_FAULTS = {
-    "stuck voltage": ("voltage_v", _stuck),
-    "open sense lead": ("voltage_v", lambda values, first: 0 * values),
-    "reversed voltage": ("voltage_v", lambda values, first: -values),
-    "voltage reads low": ("voltage_v", lambda values, first: 0.7 * values),
-    "stuck current": ("current_a", _stuck),
-    "current reads low": ("current_a", lambda values, first: 0.5 * values),
-    "stuck cell tap": ("cell_v", _one_cell(_stuck)),
-    "open cell tap": ("cell_v", _one_cell(lambda values, first: 0 * values)),
-    "open thermometer": ("temperature_c", lambda values, first: 0 * values - 90),
+QUICK = {
+    "short_test": None,
+    "capacity": {"charge_c": 1.5, "taper_c": 0.2, "discharge_c": 1.5, "rest": {"duration_s": 60}},
+    "rest": {"duration_s": 300},
+    "sample_period_s": 15,
+    "excitation": {"kind": "multisine", "f_max_hz": 30, "f_min_hz": 1, "repeats": 0},
 }
+GRADES = GradeTable.parse(presets.load("grading", "default"))
+REPEATABILITY_PCT = 0.7  # a module closer than this to a limit could get either grade with no fault at all
 
 
-def _break_sensor(rig, name, at_s, struck):
-    column, change, first = *SENSOR_FAULTS[name], []
+class Round:
+    """One or two lasting faults, or one mistake. A third of the rounds have passing faults of the link as well."""
 
-    def spoil(trace):
-        if rig.clock.now_s() < at_s:
-            return trace
-        if not first:
-            first.append(getattr(trace, column)[0])
-            struck[name] += 1
-        return replace(trace, **{column: change(getattr(trace, column), first[0])})
+    def __init__(self, folder, seed):
+        self.folder, self.seed, self.rng = folder, seed, np.random.default_rng(seed)
+        self.kind = KINDS[seed % len(KINDS)]
+        self.mistake = self.rng.choice(MISTAKES) if self.rng.random() < 0.1 else None
+        self.module = NMC if self.mistake else TYPES[seed % len(TYPES)]
+        self.struck, self.broken, self.outcome = Counter(), [], None
+        self._passing, self._written, self._batteries, self._grades = [], [], {}, {}
 
-    rig.spoil = spoil
-
-
-def _plan(fake, rng, struck):
-    """Passing faults for every module, and for some a sensor that fails or a connection that stays lost."""
-    planned = []
-    for name, rig in fake.rigs.items():
-        start_s, devices = rig.clock.now_s(), fake.instruments.get(name) or [fake.daq]
-
-        def moment(start_s=start_s):
-            # A quarter fall early, or the short steps at the start would hardly be met.
-            return start_s + rng.uniform(0, BENCH_S) * rng.choice([0.02, 1, 1, 1])
-
-        for _ in range(rng.integers(4, 11)):
-            faults, at_s = rng.choice([*devices, *devices, fake.daq]).faults, moment()
-            due = lambda rig=rig, at_s=at_s: rig.clock.now_s() >= at_s  # noqa: E731
-            planned.append(faults.add(rng.choice(faults.kinds), after_calls=rng.integers(8), when=due))
-        ending = rng.random()
-        if ending < 0.55:
-            _break_sensor(rig, rng.choice(list(SENSOR_FAULTS)), moment(), struck)
-        elif ending < 0.7 and fake.kind != "scpi_pair":  # which has no watchdog, and says so
-            planned.append(devices[0].faults.add("lost", at_s=moment(), times=math.inf))
-    return planned
-
-
-def run_round(folder, seed):
-    """One module through one driver. Returns the faults that struck, the module's outcome and the broken promises."""
-    rng, kind, struck = np.random.default_rng(seed), KINDS[seed % len(KINDS)], Counter()
-    battery = make_battery(MODULE, rng.uniform(75, 95), rng.uniform(20, 50), seed)
-    written, broken, out = [], [], folder / "out"
-    folder.mkdir(parents=True)
-    (folder / "lot.csv").write_text("module_id,channel\nM1,1\n")
-    timing = {"block_s": BLOCK_S, "watchdog_s": WATCHDOG_S} | ({} if kind == "nidaq" else {"timeout_s": 0.15})
-    with FakeBench(kind, MODULE, [battery], **timing) as fake:
-        planned, rig = _plan(fake, rng, struck), fake.rigs["1"]
+    def run(self):
+        self.folder.mkdir(parents=True)
+        timing = {"block_s": BLOCK_S, "watchdog_s": WATCHDOG_S} | ({"timeout_s": 1} if "scpi" in self.kind else {})
+        first = self._battery("M1", LFP if self.mistake == "LFP under an NMC type" else self.module)
         with (
-            _watched(rig, written, broken),
-            contextlib.redirect_stdout(io.StringIO()),
-            contextlib.redirect_stderr(io.StringIO()),
+            FakeBench(self.kind, self.module, [first], **timing) as self.fake,
+            mock.patch.dict(os.environ, BATTGRADE_HOME=str(self.folder)),
+            self._watching(),
         ):
-            bench = [
-                f"instrument={fake.write(folder / 'bench.yaml')}",
-                f"batch.manifest={folder / 'lot.csv'}",
-            ]
-            main(["grade", *bench, *QUICK.split(), f"out={out}"])
-        broken += _limits_passed(rig)
-        if rig.is_on and any(fault.struck and fault.times == math.inf for fault in planned):
-            rig.clock.sleep(WATCHDOG_S + 1)  # a device out of reach is left to its watchdog
-            for device in (fake.daq, *fake.mocks):
-                device.poll()
-        broken += ["a source was left on"] * rig.is_on + fake.violations
-    struck.update(fault.kind if fault.times == 1 else "lost for good" for fault in planned if fault.struck)
-    row = pl.read_parquet(out / "modules.parquet").row(0, named=True)
-    broken += [f"a bench fault was graded reject: {row['reason']}"] * (row["grade"] == "reject")
-    broken += [f"an unexpected error: {row['reason']}"] * row["reason"].startswith("unexpected")
-    return struck, row["status"], [f"seed {seed}, {kind}: {text}" for text in broken + _lost(out, written)]
+            self.rig = self.fake.rigs["1"]
+            if self.mistake:
+                self.struck[self.mistake] += 1
+                getattr(self, "_" + self.mistake.split()[0].lower())()
+            else:
+                self._plan()
+                self._night("M1")
+            self._check_bench()
+        self.struck.update(f"link: {fault.kind}" for fault in self._passing if fault.struck)
+        self.broken = [f"seed {self.seed}, {self.kind}, {dict(self.struck)}: {text}" for text in self.broken]
+        return self
 
+    @property
+    def is_beyond_software(self):
+        return any(name in BEYOND_SOFTWARE for name in self.struck)
 
-@contextlib.contextmanager
-def _watched(rig, written, broken):
-    """Note each finished measurement, and any source that is still on when the guard believes it off."""
-    write, close = ModuleFolder.write, Guard._close
+    def _battery(self, module_id, module, soc_pct=(20, 50)):
+        """With the grade that the same protocol gives it on the simulator, clear of each limit."""
+        while True:
+            battery = make_battery(module, self.rng.uniform(68, 98), self.rng.uniform(*soc_pct), self.seed)
+            procedure = on_simulator(self.folder / "twin", module, copy.copy(battery), Protocol.parse(QUICK))
+            procedure.capacity(1)
+            soh_pct = 100 * procedure.record.state.capacity_ah / module.rated_ah
+            if np.abs(np.subtract(GRADES.boundaries_pct, soh_pct)).min() > REPEATABILITY_PCT:
+                self._batteries[module_id], self._grades[module_id] = battery, GRADES.by_soh(soh_pct)
+                return battery
 
-    def watched_write(folder, name, data, **options):
-        write(folder, name, data, **options)
-        if isinstance(data, Trace) and not name.startswith("broken") and not name.endswith("waveforms"):
-            written.append((name, len(data)))
+    def _plan(self):
+        rng, rig, devices = self.rng, self.rig, self.fake.instruments.get("1") or [self.fake.daq]
+        faults = PLAUSIBLE | LOUD | BEYOND_SOFTWARE
+        weights = np.array([1 if name in PLAUSIBLE else 0.3 for name in faults])
+        at_s = self._moment()
+        for name in map(str, rng.choice(list(faults), rng.integers(1, 3), False, weights / weights.sum())):
+            strike = faults[name](rng, self.module)
+            after(rig, at_s, lambda rig, name=name, strike=strike: (self.struck.update([name]), strike(rig)))
+            at_s += rng.choice([0, rng.uniform(0, 30)])  # the second must come before the first has ended the test
+        for _ in range(rng.integers(3, 9) * (rng.random() < 1 / 3)):
+            faults, due_s = rng.choice([*devices, *devices, self.fake.daq]).faults, rig.clock.now_s() + self._moment(at_s)
+            due = lambda due_s=due_s: rig.clock.now_s() >= due_s  # noqa: E731
+            self._passing.append(faults.add(rng.choice(faults.kinds), after_calls=rng.integers(8), when=due))
+        if rng.random() < 0.04 and self.kind != "scpi_pair":
+            self._passing.append(devices[0].faults.add("lost", at_s=rig.clock.now_s() + at_s, times=math.inf))
 
-    def watched_close(guard):
-        close(guard)
-        broken.extend(["a source was on between measurements"] * (guard.known_off and rig.is_on))
+    def _moment(self, until_s=BENCH_S):
+        """A fifth fall early, or the short steps at the start would hardly be met."""
+        return self.rng.uniform(0, until_s) * self.rng.choice([0.01, 1, 1, 1, 1])
 
-    with (
-        mock.patch.object(ModuleFolder, "write", watched_write),
-        mock.patch.object(Guard, "_close", watched_close),
-    ):
-        yield
+    def _lfp(self):
+        self._grades["M1"] = None
+        self._night("M1")
+        self.broken += ["an LFP cell passed 3.9 V"] * bool(self.rig.highest_cell_v > 3.9)
 
+    def _module(self):
+        """It is taken off for the swap, and then the same one is connected again."""
+        self._swap(lambda: opens(30)(self.rig))
 
-def _limits_passed(rig):
-    """Stricter than one block past a limit: no cell may truly pass the trip voltages at all."""
-    device = Limits().for_device(MODULE)
-    low_v, high_v = device.v_min / MODULE.series, device.v_max / MODULE.series
-    within = low_v <= rig.lowest_cell_v and rig.highest_cell_v <= high_v
-    too_much = max((abs(amps) for *_, amps in rig.events), default=0) > device.current_a
-    cells = [] if within else [f"cells went from {rig.lowest_cell_v:.3f} to {rig.highest_cell_v:.3f} V"]
-    return cells + ["the current passed its limit"] * too_much
+    def _bouncing(self):
+        self._swap(lambda: opens(3)(self.rig))
 
+    def _swap(self, mistake):
+        self._battery("M2", self.module)
+        waiting = [mistake]
+        self._night("M1", "M2", on_message=lambda text: "take M1 off" in text and waiting and waiting.pop()())
 
-def _lost(out, written):
-    folder = ModuleFolder(out, "M1")
-    kept = [(each.name, len(folder.trace(each.name))) for each in folder.record().measurements]
-    return [] if kept == written else [f"finished {written}, but kept {kept}"]
+    def _left(self):
+        self._battery("M2", self.module)
+        self._night("M1")
+        self.rig.clock.sleep(self.rng.uniform(600, 86400))
+        self._night("M2", out="next night")
+
+    def _swapped(self):
+        """The run is stopped under load, and resumed with another module, whose SOC differs by 15 points or more."""
+        rig, faults = self.rig, (self.fake.instruments.get("1") or [self.fake.daq])[0].faults
+        due_s = rig.clock.now_s() + self.rng.uniform(300, 3000)
+        fault = []
+        when(rig, lambda: rig.clock.now_s() > due_s and abs(rig.current_a) > 10, lambda _: fault.append(faults.add("garbage")))
+        self._night("M1", retries=0)
+        soc_pct = 100 * rig.load.soc.min()
+        others = [soc for soc in range(10, 95, 5) if abs(soc - soc_pct) >= 15]
+        rig.load = self._battery("another", self.module, [self.rng.choice(others)] * 2)
+        self._night("M1")
+
+    def _night(self, *ids, out="out", retries=12, **hooks):
+        (self.folder / "lot.csv").write_text("module_id,channel\n" + "".join(f"{each},1\n" for each in ids))
+        batch = {"manifest": self.folder / "lot.csv", "retries": retries, "swap_wait_h": 1 / 3600}
+        keys = {"instrument": self.fake.config, "module": self.module.model_dump(), "protocol": QUICK, "batch": batch}
+        limits = {"allow_no_watchdog": True, "off_wait_s": 0}
+        modules, self._alarms = night(**keys, limits=limits, out=self.folder / out, **hooks)
+        for row in modules.iter_rows(named=True):
+            self._check_module(row, self.folder / out)
+        self.outcome = modules["status"][-1]
+
+    def _check_module(self, row, out):
+        name, folder = row["module_id"], ModuleFolder(out, row["module_id"])
+        written = [(what, size, load) for path, what, size, load in self._written if path == folder.path]
+        listed = folder.record().measurements if folder.exists() else []
+        if [each[:2] for each in written] != [(each.name, len(folder.trace(each.name))) for each in listed]:
+            self.broken.append(f"a measurement of {name} was lost")
+        if row["grade"] and any(load not in (self._batteries[name], NOTHING) for *_, load in written):
+            self.broken.append(f"another module was graded as {name}")
+        elif row["grade"] not in (None, self._grades[name]):
+            self.broken.append(f"{name} is {self._grades[name]}, and was graded {row['reason']}")
+        self.broken += [row["reason"]] * row["reason"].startswith("unexpected")
+
+    def _check_bench(self):
+        """Stricter than one block past a limit: no cell may truly pass the trip voltages at all."""
+        rig, module, device = self.rig, self.module, Limits().for_device(self.module)
+        if self._lowest_v < device.v_min / module.series or rig.highest_cell_v > device.v_max / module.series:
+            self.broken.append(f"cells went from {self._lowest_v:.3f} to {rig.highest_cell_v:.3f} V")
+        if max((abs(amps) for *_, amps in rig.events), default=0) > device.current_a:
+            self.broken.append("the current passed its limit")
+        self.broken += ["a source was left on with no alarm"] * (rig.is_on and not self._alarms)
+        self.broken += [each for each in self.fake.violations if "source stays on" not in self.struck]
+
+    @contextmanager
+    def _watching(self):
+        """Note each finished measurement with the module that it was made on, and the modules' lowest cell."""
+        write, rig, self._lowest_v = ModuleFolder.write, self.fake.rigs["1"], np.inf
+        keep = rig._keep
+
+        def watched_write(folder, name, data, **options):
+            write(folder, name, data, **options)
+            if isinstance(data, Trace) and not name.startswith("broken") and not name.endswith("waveforms"):
+                self._written.append((folder.path, name, len(data), rig.load))
+
+        def watched_keep(trace):
+            if rig.load is not NOTHING:
+                self._lowest_v = min(self._lowest_v, trace.cell_v.min())
+            return keep(trace)
+
+        with mock.patch.object(ModuleFolder, "write", watched_write), mock.patch.object(rig, "_keep", watched_keep):
+            yield

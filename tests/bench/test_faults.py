@@ -1,8 +1,8 @@
 import pytest
-from fault_campaign import run_round
+from fault_campaign import Round
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(16))
 def test_faults_at_random_points_break_no_promise(tmp_path, seed):
-    struck, _, broken = run_round(tmp_path / "round", seed)
-    assert struck and not broken
+    played = Round(tmp_path / "round", seed).run()
+    assert played.struck and (played.is_beyond_software or not played.broken)
