@@ -14,7 +14,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from processes import cancel, charging, latest_flow_run, note_of, unguarded, wait_until
+from processes import cancel, charging, kill_with_children, latest_flow_run, note_of, unguarded, wait_until
 
 REPEATS = 1 if "once" in sys.argv else 3
 TARGETS = {
@@ -22,7 +22,7 @@ TARGETS = {
     "SIGTERM": "1 s",
     "SIGHUP": "1 s",
     "Cancel": "10 s",
-    "SIGKILL": "the 5 s watchdog",
+    "SIGKILL of run and supervisor": "the 5 s watchdog",
 }
 UNGUARDED = {
     "DC step, supply and load": ("step", "scpi_pair", False),
@@ -38,10 +38,12 @@ def seconds_to_off(event, folder, api_url):
         start = time.time()
         if event == "Cancel":
             cancel(api_url, flow_run)
+        elif event == "SIGKILL of run and supervisor":
+            kill_with_children(process)
         else:
             os.killpg(process.pid, getattr(signal, event))
         wait_until(lambda: not rig.is_on)
-        assert ("watchdog" in supply.latched) == (event == "SIGKILL")
+        assert ("watchdog" in supply.latched) == event.startswith("SIGKILL")
         process.wait()
         return rig.events[-1][0] - start
 

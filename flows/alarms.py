@@ -24,6 +24,7 @@ class Alarms:
         self._stayed_on: set[str] = set()
         self._threads: list[threading.Thread] = []
         self._over = threading.Event()
+        self._has_ended, self._lock = False, threading.Lock()
 
     @property
     def warnings(self) -> list[str]:
@@ -53,8 +54,14 @@ class Alarms:
             _log.error("%s", text)
 
     def stop_bench(self, guard: Guard, reason: str) -> None:
-        if guard.limits.stop_bench:
-            self._stop.request(reason)
+        with self._lock:
+            if guard.limits.stop_bench and not self._has_ended:
+                self._stop.request(reason)
+
+    def bench_has_ended(self) -> None:
+        """From now on an alarm has nothing to stop, and must not keep the results from being written."""
+        with self._lock:
+            self._has_ended = True
 
     def insist(self, guard: Guard, on_latch: Callable[[Trip], object]) -> None:
         """Go on switching a closed channel off, in the background, until a reading shows that it is."""

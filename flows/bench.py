@@ -127,6 +127,7 @@ class BenchRun:
                 self._watch()
                 raise
         over.set()
+        self._alarms.bench_has_ended()
         if self._live is not None:
             for drawing in self._drawing.values():
                 drawing.drain()

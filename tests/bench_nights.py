@@ -22,7 +22,8 @@ def _with_retries(retries, **_):
     def measure(title, step):
         for left in reversed(range(retries + 1)):
             try:
-                return step()
+                step()
+                return
             except BenchFault:
                 if not left:
                     raise

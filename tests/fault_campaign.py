@@ -22,7 +22,9 @@ from battgrade.grading.table import GradeTable
 from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import ModuleFolder
 
-NMC, LFP = (ModuleType(rated_ah=32, v_min=low, v_max=high, series=4) for low, high in ((12, 16.8), (10, 14.6)))
+NMC, LFP = (
+    ModuleType(rated_ah=32, v_min=low, v_max=high, series=4) for low, high in ((12, 16.8), (10, 14.6))
+)
 TYPES = (NMC, ModuleType(rated_ah=32, v_min=6, v_max=8.4, series=2), NMC, LFP, NMC)
 KINDS = ("nidaq", "scpi", "nidaq", "scpi_pair")
 BLOCK_S, WATCHDOG_S, BENCH_S = 15, 60, 4200
@@ -50,7 +52,9 @@ class Round:
 
     def run(self):
         self.folder.mkdir(parents=True)
-        timing = {"block_s": BLOCK_S, "watchdog_s": WATCHDOG_S} | ({"timeout_s": 1} if "scpi" in self.kind else {})
+        timing = {"block_s": BLOCK_S, "watchdog_s": WATCHDOG_S} | (
+            {"timeout_s": 1} if "scpi" in self.kind else {}
+        )
         first = self._battery("M1", LFP if self.mistake == "LFP under an NMC type" else self.module)
         with (
             FakeBench(self.kind, self.module, [first], **timing) as self.fake,
@@ -92,9 +96,14 @@ class Round:
         for name in map(str, rng.choice(list(faults), rng.integers(1, 3), False, weights / weights.sum())):
             strike = faults[name](rng, self.module)
             after(rig, at_s, lambda rig, name=name, strike=strike: (self.struck.update([name]), strike(rig)))
-            at_s += rng.choice([0, rng.uniform(0, 30)])  # the second must come before the first has ended the test
+            at_s += rng.choice(
+                [0, rng.uniform(0, 30)]
+            )  # the second must come before the first has ended the test
         for _ in range(rng.integers(3, 9) * (rng.random() < 1 / 3)):
-            faults, due_s = rng.choice([*devices, *devices, self.fake.daq]).faults, rig.clock.now_s() + self._moment(at_s)
+            faults, due_s = (
+                rng.choice([*devices, *devices, self.fake.daq]).faults,
+                rig.clock.now_s() + self._moment(at_s),
+            )
             due = lambda due_s=due_s: rig.clock.now_s() >= due_s  # noqa: E731
             self._passing.append(faults.add(rng.choice(faults.kinds), after_calls=rng.integers(8), when=due))
         if rng.random() < 0.04 and self.kind != "scpi_pair":
@@ -132,7 +141,11 @@ class Round:
         rig, faults = self.rig, (self.fake.instruments.get("1") or [self.fake.daq])[0].faults
         due_s = rig.clock.now_s() + self.rng.uniform(300, 3000)
         fault = []
-        when(rig, lambda: rig.clock.now_s() > due_s and abs(rig.current_a) > 10, lambda _: fault.append(faults.add("garbage")))
+        when(
+            rig,
+            lambda: rig.clock.now_s() > due_s and abs(rig.current_a) > 10,
+            lambda _: fault.append(faults.add("garbage")),
+        )
         self._night("M1", retries=0)
         soc_pct = 100 * rig.load.soc.min()
         others = [soc for soc in range(10, 95, 5) if abs(soc - soc_pct) >= 15]
@@ -142,7 +155,12 @@ class Round:
     def _night(self, *ids, out="out", retries=12, **hooks):
         (self.folder / "lot.csv").write_text("module_id,channel\n" + "".join(f"{each},1\n" for each in ids))
         batch = {"manifest": self.folder / "lot.csv", "retries": retries, "swap_wait_h": 1 / 3600}
-        keys = {"instrument": self.fake.config, "module": self.module.model_dump(), "protocol": QUICK, "batch": batch}
+        keys = {
+            "instrument": self.fake.config,
+            "module": self.module.model_dump(),
+            "protocol": QUICK,
+            "batch": batch,
+        }
         limits = {"allow_no_watchdog": True, "off_wait_s": 0}
         modules, self._alarms = night(**keys, limits=limits, out=self.folder / out, **hooks)
         for row in modules.iter_rows(named=True):
@@ -187,5 +205,8 @@ class Round:
                 self._lowest_v = min(self._lowest_v, trace.cell_v.min())
             return keep(trace)
 
-        with mock.patch.object(ModuleFolder, "write", watched_write), mock.patch.object(rig, "_keep", watched_keep):
+        with (
+            mock.patch.object(ModuleFolder, "write", watched_write),
+            mock.patch.object(rig, "_keep", watched_keep),
+        ):
             yield

@@ -73,9 +73,17 @@ BEYOND_SOFTWARE = {
     "source runs away": lambda rng, module: runs_away(5 * module.rated_ah),
     "computer sleeps": lambda rng, module: sleeps(1200),
     "shunt 3 % off": lambda rng, module: misread("current_a", by=times(1 + rng.choice([-0.03, 0.03]))),
-    "all voltages drift alike": lambda rng, module: misread(*VOLTAGES, by=drifts(_either_way(rng, 0.02, 0.05))),
+    "all voltages drift alike": lambda rng, module: misread(
+        *VOLTAGES, by=drifts(_either_way(rng, 0.02, 0.05))
+    ),
     "dead thermometer at room temperature": lambda rng, module: misread("temperature_c", by=frozen),
 }
 
-MISTAKES = ["LFP under an NMC type", "module put back", "bouncing contact", "left on overnight", "swapped in a break"]
+MISTAKES = [
+    "LFP under an NMC type",
+    "module put back",
+    "bouncing contact",
+    "left on overnight",
+    "swapped in a break",
+]
 """What a person gets wrong. The campaign plays each of them."""

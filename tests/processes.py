@@ -7,6 +7,7 @@ import time
 from contextlib import contextmanager
 
 import httpx
+import psutil
 from bench_rig import Circuit
 from fake_bench import FakeBench, wiring
 from remote_daq import served
@@ -91,6 +92,14 @@ def unguarded(folder, api_url, doing, kind, *, only_socket=False):
             wait_until(lambda: is_due() or process.poll() is not None)
             assert process.poll() is None, process.stdout.read()
             yield process, bench
+
+
+def kill_with_children(process):
+    """As when the whole computer fails. The run is suspended first, so that it cannot react to its supervisor's end."""
+    run = psutil.Process(process.pid)
+    run.suspend()
+    for each in [*run.children(recursive=True), run]:
+        each.kill()
 
 
 def note_of(folder):

@@ -1,8 +1,10 @@
 """Sound modules, simulated and real, through all the bench's checks, of which none may trip."""
 
+import copy
 import itertools
 
 import numpy as np
+import polars as pl
 
 from battgrade import presets
 from battgrade.bench.guard import Guard
@@ -16,7 +18,7 @@ from battgrade.bench.protocol import Protocol
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
 from battgrade.errors import Trip
-from battgrade.records import ModuleType
+from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import ModuleFolder, ModuleRecord
 
 NAMES = "a123 leaf_cell leaf_module leaf_string paper_18650 paper_4s1p paper_4s7p paper_pouch"
@@ -43,16 +45,65 @@ def whole_test(procedure):
         procedure.storage()
 
 
-def simulated_trip(folder, seed):
-    """Why the sound module of this seed trips, or None. A fifth arrive nearly empty, and a fifth nearly full."""
-    rng, module = np.random.default_rng(seed), TYPES[seed % len(TYPES)]
+def _drawn(seed, types):
+    """A fifth of the modules arrive nearly empty, and a fifth nearly full."""
+    rng, module = np.random.default_rng(seed), types[seed % len(types)]
     soh_pct, soc_pct = rng.uniform(40, 100), rng.uniform(*rng.choice([(1, 10), (90, 100), *[(1, 100)] * 3]))
-    battery = make_battery(module, soh_pct, soc_pct, seed)
+    name = f"seed {seed}, {module.name}, SOH {soh_pct:.0f} %, SOC {soc_pct:.0f} %"
+    return name, module, make_battery(module, soh_pct, soc_pct, seed), PROTOCOLS[seed % len(PROTOCOLS)]
+
+
+def simulated_trip(folder, seed, types=TYPES):
+    """Why the sound module of this seed trips, or None."""
+    name, *drawn = _drawn(seed, types)
     try:
-        whole_test(on_simulator(folder, module, battery, PROTOCOLS[seed % len(PROTOCOLS)]))
+        whole_test(on_simulator(folder, *drawn))
     except Trip as trip:
-        return f"seed {seed}, {module.name}, SOH {soh_pct:.0f} %, SOC {soc_pct:.0f} %: {trip}"
+        return f"{name}: {trip}"
     return None
+
+
+def windows_missed(folder, seed, types=TYPES):
+    """The moments of a test after which the module would rest outside the window that a resumed run expects."""
+    name, module, battery, protocol = _drawn(seed, types)
+    procedure, missed, blocks = on_simulator(folder, module, battery, protocol), [], itertools.count()
+    follow = procedure.journal.follow
+
+    def checked(block, set_a):
+        follow(block, set_a)
+        if next(blocks) % 7 == 0:
+            low_v, high_v = procedure.journal._expectation.window_v
+            rested_v = copy.copy(battery).hold(0.0, np.array([20.0, 8 * 3600.0])).voltage_v
+            if not low_v <= rested_v.min() <= rested_v.max() <= high_v:
+                missed.append(
+                    f"{name}, {set_a:.3g} A: {rested_v.round(3)} V, not {low_v:.3f} to {high_v:.3f} V"
+                )
+
+    procedure.journal.follow = checked
+    whole_test(procedure)
+    return missed
+
+
+def own_curves(data):
+    """Types with the open-circuit curves of real cells: one with silicon, an NCA, a cobalt oxide and a spinel blend."""
+    folder = data / "cycling"
+    pairs = pl.read_csv(folder / "lgm50/ocv-25degc.csv").select("soc_pct", "ocv_v").rows()
+    types = [ModuleType(name="LG M50", rated_ah=5, v_min=v_min, v_max=4.2, ocv=pairs) for v_min in (2.5, 3.0)]
+    for file, v_min, drop_v in (
+        ("panasonic-18650pf/c20-25degc.csv", 2.5, 0.01),
+        ("calce-cs2/cs2-35-cycle001.csv", 2.7, 0.16),
+        ("leaf-cell/discharge-1c.csv", 3.0, 0.07),
+    ):
+        log = Trace.from_frame(pl.read_csv(folder / file, infer_schema_length=None))
+        rows = np.flatnonzero(log.current_a < 0.5 * log.current_a.min())
+        log = log[np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)[-1]]
+        socs = np.array([1, 2, 4, 7, *range(10, 100, 5)])
+        volts = np.interp(
+            socs, np.interp(log.time_s, log.time_s[[0, -1]], (100, 0))[::-1], log.voltage_v[::-1]
+        )
+        pairs = list(zip(socs, volts + drop_v, strict=True))
+        types.append(ModuleType(name=file.split("/")[0], rated_ah=30, v_min=v_min, v_max=4.2, ocv=pairs))
+    return types
 
 
 def stretches(trace):

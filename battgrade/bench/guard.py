@@ -121,9 +121,9 @@ class Guard:
         duration_s = min(duration_s, self.abilities.block_s)
         with self._calling():
             block = self.channel.read(duration_s, period_s)
-        self._check(block, None)
         if self._set_a:
             self._require_no_gap(duration_s)
+        self._check(block, None)
         self.on_block(block, self._set_a)
         return block
 
@@ -185,6 +185,12 @@ class Guard:
         gap_s = (now_s := self.channel.now_s()) - self._seen_s - expected_s
         self._seen_s = now_s
         if gap_s > _LONGEST_GAP_S:
+            if (
+                self._set_a
+            ):  # a late block may mix readings from both ends of the gap, so a new one is checked
+                with self._calling():
+                    block = self.channel.read(min(0.2, self.abilities.block_s), 0.1)
+                self._check(block, None)
             raise BenchFault(
                 f"nothing was read for {gap_s:.0f} s while current flowed. The computer slept, or the run was held up."
             )

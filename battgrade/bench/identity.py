@@ -11,7 +11,8 @@ _TOLERANCE_V = 0.015  # of a rested voltage on one bench, from one day to anothe
 _METER_V = 0.03  # between the bench and the meter at the goods-in desk
 _LEAK_V = 0.1  # a dated reading may have fallen this much further, and the grade table then judges the leak
 _LONG_LEAK_V = 0.3  # the same for a reading from an earlier time, which is there to show a leak
-_NEAR_LIMIT_V = 0.4
+_NEAR_LIMIT_V, _NEAR_TOP_V = 0.4, 0.28
+_KNEE_V = {True: 3.4, False: 3.1}  # where the last knee begins, for a sloped type and for LFP
 _KNEE_REBOUND_V = {1: 0.3, -1: 0.8}  # by direction, on top of the usual rebound when a limit is near
 _LATE_REBOUND_V, _RELAXED_S = 0.15, 600.0
 # Once the current stops, the voltage goes back by this many times the probe's drop. LFP adds its hysteresis.
@@ -82,27 +83,29 @@ class Expectation:
         if self._built_v is None and now_s - self._start_s >= _BUILD_UP_S:
             self._built_v = volts
         rebound_v = _MOST_DROPS * drop_v if self._sloped else _MOST_DROPS_FLAT * drop_v + _HYSTERESIS_V
-        if self._is_near_limit(cell_v):
+        if self._is_at_a_knee(cell_v, sign):
             rebound_v += _KNEE_REBOUND_V[sign]
         elif self._sloped and self._built_v is not None:
             behind_v = max(behind_v, self._origin_v + _COUNTED_SHARE * (volts - self._built_v))
         if drop_v:
             behind_v = max(behind_v, volts - rebound_v - 2 * _TOLERANCE_V)
-        ahead_v = max(volts - _LEAST_DROPS * drop_v + _TOLERANCE_V, behind_v + 2 * _TOLERANCE_V)
+        ahead_v = max(volts - _LEAST_DROPS * drop_v + _TOLERANCE_V, ahead_v)
         self._window, self._end_s = sorted((sign * behind_v, sign * ahead_v)), now_s
 
     def _at_rest(self, now_s: float, cell_v: float) -> None:
-        """The voltage relaxes against the last current, so the reading is one end of the window."""
+        """Until the voltage has relaxed, the window only widens."""
         assert self._window is not None
-        low_v, high_v = cell_v - _TOLERANCE_V, cell_v + _TOLERANCE_V
         if self._sign and now_s - self._end_s > _RELAXED_S:
-            late_v = _LATE_REBOUND_V if self._is_near_limit(cell_v) else _TOLERANCE_V
-            self._window = [low_v - late_v * (self._sign > 0), high_v + late_v * (self._sign < 0)]
+            self._window = [
+                cell_v - sign * (_LATE_REBOUND_V if self._is_at_a_knee(cell_v, sign) else 2 * _TOLERANCE_V)
+                for sign in (1, -1)
+            ]
         else:
-            self._window = [min(self._window[0], low_v), max(self._window[1], high_v)]
+            low_v, high_v = self._window
+            self._window = [min(low_v, cell_v - _TOLERANCE_V), max(high_v, cell_v + _TOLERANCE_V)]
 
-    def _is_near_limit(self, cell_v: float) -> bool:
-        """A layered oxide has a knee at its empty end only, and LFP at both."""
-        if self._sign > 0:
-            return not self._sloped and self._module.cell_v_max - cell_v < _NEAR_LIMIT_V / 2
-        return cell_v < max(self._module.cell_v_min + _NEAR_LIMIT_V, 3.4 if self._sloped else 3.0)
+    def _is_at_a_knee(self, cell_v: float, sign: int) -> bool:
+        """At the end that this direction leads to. A layered oxide has one at its empty end only, and LFP at both."""
+        if sign > 0:
+            return not self._sloped and self._module.cell_v_max - cell_v < _NEAR_TOP_V
+        return cell_v < max(self._module.cell_v_min + _NEAR_LIMIT_V, _KNEE_V[self._sloped])

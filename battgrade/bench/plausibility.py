@@ -26,6 +26,7 @@ _MIRRORED_V, _MIRRORED_SHARE = 0.04, 0.25
 _CLEAR_OF_THE_KNEE_V = 0.25  # above the cut-off; below that, sound cells fan out
 # By direction: the share of the rating over which a sloped type must move. Warming can flatten a cold discharge.
 _FLAT_SHARE, _LEAST_MOVE_V = {1: 0.2, -1: 0.35}, 0.005
+_LONGEST_DIP_S = 8.0  # the runner lowers the current for less than this, to see whether the readings answer
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,12 @@ class _Mark:
 
     cell_v: float
     current_a: float
+    seen_s: float
     passed_ah: float = 0.0
+
+    def is_dipping(self, current_a: float, now_s: float) -> bool:
+        share = current_a / self.current_a if self.current_a else 1.0
+        return now_s - self.seen_s < _LONGEST_DIP_S and -_STEADY_C < share < 1 - _STEADY_C
 
 
 class Plausibility:
@@ -172,16 +178,18 @@ class Plausibility:
         current_a, cell_v = float(block.current_a[-1]), float(block.voltage_v[-1]) / module.series
         if module.cell_v_max <= SLOPED_ABOVE_V or self._tail is None:
             return None
-        sign = 1 if current_a > 0 else -1
+        sign, now_s = 1 if current_a > 0 else -1, float(block.time_s[-1])
+        if mark is not None and mark.is_dipping(current_a, now_s):
+            return None
         if (
             mark is None
             or abs(current_a - mark.current_a) > _STEADY_C * abs(current_a)
             or sign * (cell_v - mark.cell_v) > _LEAST_MOVE_V
         ):
-            self._mark = _Mark(cell_v, current_a)
+            self._mark = _Mark(cell_v, current_a, now_s)
             return None
-        passed_ah = mark.passed_ah + abs(current_a) * (block.time_s[-1] - self._tail[0][-1]) / 3600
-        self._mark = _Mark(mark.cell_v, mark.current_a, passed_ah)
+        passed_ah = mark.passed_ah + abs(current_a) * (now_s - self._tail[0][-1]) / 3600
+        self._mark = _Mark(mark.cell_v, mark.current_a, now_s, passed_ah)
         if passed_ah < _FLAT_SHARE[sign] * module.rated_ah:
             return None
         return (

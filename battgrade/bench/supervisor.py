@@ -34,13 +34,10 @@ _END_S = 10.0
 
 
 def needs_supervisor(bench: BenchSettings) -> bool:
-    """Whether a real source, for DC steps or for sweeps, has no watchdog."""
+    """Whether a real source has no watchdog. A SCPI instrument's does not count, as any other traffic feeds it."""
     if not isinstance(bench, RealBenchSettings):
         return False
-    if any(wiring.outputs and wiring.watchdog == "none" for wiring in bench.wirings.values()):
-        return True
-    channels = bench.model_copy(update={"correction": None}).make_channels(None)
-    return not all(channel.abilities.watchdog for channel in channels)
+    return bench.driver == "scpi" or any(wiring.watchdog == "none" for wiring in bench.wirings.values())
 
 
 class Supervisor:

@@ -132,3 +132,28 @@ def test_two_runs_cannot_hold_one_channel(tmp_path):
         pass
     with holding([device]):
         pass
+
+
+def test_a_voltage_that_stays_flat_while_it_answers_the_current_trips():
+    battery = make_battery(MODULE, soc_pct=50)
+    guard, soc = guarded(battery), battery.soc.copy()
+    guard.on_block = lambda block, set_a: np.copyto(battery.soc, soc)  # the charge goes into a short
+    with guard.session(), pytest.raises(Trip, match="has not moved"):
+        (runner := Runner(guard, 5)).run_current(1, taper_c=0.05)
+    assert runner.charge_ah < 0.6 * MODULE.rated_ah
+
+
+def test_a_cut_off_must_last_before_it_ends_a_discharge():
+    dips = []
+
+    def dips_once(block):
+        """By too little to count as a jump."""
+        if dips or block.cell_v[-1].min() > 3.04:
+            return block
+        dips.append(block)
+        return replace(block, voltage_v=block.voltage_v - 0.2, cell_v=block.cell_v - 0.05)
+
+    guard = guarded(make_battery(MODULE, soc_pct=10), dips_once)
+    with guard.session():
+        (runner := Runner(guard, 5)).run_current(-0.5)
+    assert dips and runner.trace().cell_v[-1].min() < 3.005

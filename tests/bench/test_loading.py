@@ -6,6 +6,7 @@ import threading
 import pytest
 from bench_rig import Circuit
 from fake_bench import FakeBench
+from rig_faults import opens, when
 
 from battgrade.bench import loading
 from battgrade.bench.simulator.lot import make_battery
@@ -20,7 +21,7 @@ NOTHING = Circuit(0.0)
 
 @pytest.fixture
 def bench(tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "_POLL_S", 0.005)
+    monkeypatch.setattr(loading, "_POLL_S", 0.001)
     with FakeBench(
         "scpi", MODULE, [make_battery(MODULE, soc_pct=soc) for soc in (20, 80)], daq=False
     ) as fake:
@@ -97,3 +98,79 @@ def test_a_bad_contact_is_an_error_and_gets_no_current(cli, bench, tmp_path):
 def test_a_channel_that_the_bench_lacks_is_refused(cli, bench, tmp_path):
     result = cli(*bench.words, manifest(tmp_path, "module_id,channel\nA,7\n"))
     assert result.status == 2 and "A is on channel 7" in result.stderr
+
+
+def at_the_terminal(monkeypatch, answer):
+    """A person who gives `answer(question)` to each question. Returns the list of questions."""
+    asked, start = [], TerminalOperator.__init__
+    monkeypatch.setattr(
+        TerminalOperator, "__init__", lambda self: start(self) or setattr(self, "present", True)
+    )
+    monkeypatch.setattr(
+        TerminalOperator, "ask", lambda self, text, meanwhile: asked.append(text) or answer(text)
+    )
+    return asked
+
+
+def test_a_cut_off_that_closes_again_is_no_swap(cli, bench, tmp_path):
+    rig, lot = bench.rigs["1"], manifest(tmp_path, "module_id,channel\nA,1\nB,1\n")
+    when(rig, lambda: rig.current_a > 30, opens(3))
+    result = cli(*bench.words, lot, "batch.swap_wait_h=0.003")
+    assert result.table("modules")["status"].to_list() == ["error", "error"]
+    assert not ModuleFolder(result.out, "B").exists() and "waits for a person" in result.stderr
+
+
+def test_after_a_trip_a_person_lets_the_channel_go_on(cli, bench, tmp_path, monkeypatch):
+    rig, lot = bench.rigs["1"], manifest(tmp_path, "module_id,channel\nA,1\nB,1\n")
+    when(rig, lambda: rig.current_a > 30, opens(3))
+    asked, right = at_the_terminal(monkeypatch, lambda question: "\n"), make_battery(MODULE, soc_pct=55)
+    steps = {"take A off": NOTHING, "connect B. Now no module": right}
+    on_messages(
+        monkeypatch, {text: lambda load=load: setattr(rig, "load", load) for text, load in steps.items()}
+    )
+    modules = cli(*bench.words, lot).table("modules")
+    assert modules["status"].to_list() == ["error", "needs_test"] and "waits for you after A" in asked[0]
+    assert modules["arrival_ocv_v"][1] == pytest.approx(3.78, abs=0.02)
+
+
+@pytest.mark.parametrize(("away_s", "told"), [(0.5, "too quick"), (11, "exactly like the one before")])
+def test_a_module_that_comes_back_is_not_the_next(cli, bench, tmp_path, monkeypatch, away_s, told):
+    rig, lot = bench.rigs["1"], manifest(tmp_path, "module_id,channel\nA,1\nB,1\n")
+    messages = on_messages(monkeypatch, {"take A off": lambda: opens(away_s)(rig)})
+    result = cli(*bench.words, lot, f"batch.swap_wait_h={0.002 * away_s}")
+    assert result.table("modules")["arrival_ocv_v"][1] is None and told in " ".join(messages) + result.stderr
+
+
+def test_a_module_must_fit_the_manifests_voltage(cli, bench, tmp_path):
+    result = cli(*bench.words, manifest(tmp_path, "module_id,channel,ocv_v\nA,1,4.05\nB,2,4.0\n"))
+    modules = result.table("modules")
+    assert (
+        modules["status"].to_list() == ["error", "needs_test"]
+        and "manifest says 4.05 V" in modules["reason"][0]
+    )
+    assert not bench.rigs["1"].events
+
+
+def test_last_nights_module_is_not_tested_under_a_new_id(cli, bench, tmp_path, monkeypatch):
+    assert cli(*bench.words, manifest(tmp_path, "module_id,channel\nA,1\nB,2\n")).status == 0
+    bench.rigs["2"].load = make_battery(MODULE, soc_pct=50)
+    tonight = [*bench.words, manifest(tmp_path, "module_id,channel\nC,1\nD,2\n")]
+    result = cli(*tonight)
+    modules = result.table("modules")
+    assert modules["status"].to_list() == ["error", "needs_test"] and "like A" in modules["reason"][0]
+    # A person who reads C on its label settles it, and so does batch.swapped.
+    with monkeypatch.context() as patch:
+        at_the_terminal(patch, lambda question: "C\n")
+        assert cli(*tonight, out=result.out).status == 0
+    assert cli(*bench.words, manifest(tmp_path, "module_id,channel\nE,1\n"), "batch.swapped=true").status == 0
+
+
+def test_a_resumed_module_must_rest_where_its_counted_charge_puts_it(cli, tmp_path):
+    words = ["module=paper_pouch", "protocol.short_test=null", manifest(tmp_path, "module_id,channel\nA,1\n")]
+    with FakeBench("scpi", MODULE, [make_battery(MODULE, 92, 35)], daq=False) as fake:
+        rig, words = fake.rigs["1"], [*words, f"instrument={fake.write(tmp_path / 'bench.yaml')}"]
+        fake.mocks[0].faults.add("garbage", when=lambda: rig.load.soc[0] > 0.5)
+        cli(*words, "batch.retries=0", out=tmp_path / "run")
+        rig.load = make_battery(MODULE, 55, 35)
+        (row,) = cli(*words, out=tmp_path / "run").table("modules").iter_rows(named=True)
+    assert row["status"] == "error" and "may be another module" in row["reason"]

@@ -6,7 +6,16 @@ import signal
 import polars as pl
 import psutil
 import pytest
-from processes import cancel, charging, latest_flow_run, note_of, started, unguarded, wait_until
+from processes import (
+    cancel,
+    charging,
+    kill_with_children,
+    latest_flow_run,
+    note_of,
+    started,
+    unguarded,
+    wait_until,
+)
 
 from battgrade.store.modules import ModuleFolder
 
@@ -34,9 +43,9 @@ def test_the_run_itself_switches_off_and_keeps_what_it_has(tmp_path, api_url, ev
     assert pl.read_parquet(tmp_path / "out/modules.parquet")["status"].to_list() == ["error"]
 
 
-def test_after_a_kill_the_watchdog_switches_off(tmp_path, api_url):
+def test_after_a_kill_of_run_and_supervisor_the_watchdog_switches_off(tmp_path, api_url):
     with charging(tmp_path, api_url) as (process, rig, supply):
-        process.kill()
+        kill_with_children(process)
         wait_until(lambda: not rig.is_on)
         assert supply.latched == {"watchdog"}
 

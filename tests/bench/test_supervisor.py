@@ -38,7 +38,7 @@ def switched_on(channel, supervisor=None):
     [
         ("nidaq", "outputs", False),
         ("nidaq", "none", True),
-        ("scpi", "none", True),
+        ("scpi", "outputs", True),
         ("scpi_pair", "outputs", True),
     ],
 )

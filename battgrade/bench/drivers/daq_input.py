@@ -16,7 +16,7 @@ from battgrade.records import Floats
 _TERMINALS = {"differential": "DIFF", "rse": "RSE", "nrse": "NRSE", "pseudo_differential": "PSEUDO_DIFF"}
 _UNSUPPORTED_PROPERTY = -200452
 _CLIPPED = 0.999  # of the range
-_IMPOSSIBLE = 2.0  # of the range, at both ends in one block; a converter reads a few percent over at most
+_IMPOSSIBLE = 2.0  # of the range; a converter reads a few percent over at most
 _SPARE_S = 2.0  # beyond the samples' own time, before a read gives up
 SNAPSHOT_S = 0.1  # five cycles of 50 Hz and six of 60 Hz
 _TAPS = 8
@@ -130,7 +130,7 @@ class Scan:
             got = self._reader.read_many_sample(volts, count, timeout=count / self.rate_hz + _SPARE_S)
         if got != count or not np.isfinite(volts).all():
             raise BenchFault(f"{self._what}: samples are missing.")
-        if (np.minimum(volts.max(axis=1), -volts.min(axis=1)) > _IMPOSSIBLE * self._ranges_v).any():
+        if (np.abs(volts).max(axis=1) > _IMPOSSIBLE * self._ranges_v).any():
             raise BenchFault(
                 f"{self._what}: the samples are garbled. A real signal would have clipped sooner."
             )

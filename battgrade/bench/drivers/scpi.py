@@ -81,6 +81,7 @@ class ScpiSettings(HardwareSettings):
         require_visa(self.visa_library, [one for each in self.channels.values() for one in each.addresses])
         if self.wirings:
             require_daqmx()
+            self.require_devices()
 
     def resources(self, channel_name: str) -> list[str]:
         """What a run must lock to use this channel. Channels of one run may name the same DAQ."""
