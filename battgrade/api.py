@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from battgrade.cycling.rests import RestSettings
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.engine import FitSettings, fit_spectra
 from battgrade.errors import ConfigError, InputError
-from battgrade.estimators.calibration import Calibration
+from battgrade.estimators.calibration import Calibration, calibration_file
 from battgrade.grading import chunk, rapid, recorded
 from battgrade.grading.pack_screen import column_notes
 from battgrade.grading.packs import PackSettings, match
@@ -58,7 +58,7 @@ class _EstimateLevel(Settings):
 def read(path: Where, *, instrument: Keys = None) -> Tables:
     """One instrument file as `trace` and `spectra`, whichever it holds, and `notes` on what was assumed."""
     found = measurement.read(_path("path", path), _reading(instrument))
-    tables = {"notes": pl.DataFrame({"note": list(found.notes)}, {"note": pl.String})}
+    tables = {"notes": _notes(found.notes)}
     if found.trace is not None:
         tables["trace"] = found.trace.to_frame()
     if found.spectra:
@@ -135,7 +135,10 @@ def grade(
     instrument: Keys = None,
     **keys: Any,
 ) -> Tables:
-    """Grade a lot's recorded files into the new run folder `out`, without Prefect. Gives `modules`."""
+    """Grade a lot's recorded files into the new run folder `out`, without Prefect.
+
+    Gives `modules`, `cells`, and `notes`, which are the lines that the command prints.
+    """
     groups = {"module": module, "grading": grading, "protocol": protocol}
     given = (
         keys | {name: _keys(name, value) for name, value in groups.items()} | {"circuit": _circuit(circuit)}
@@ -156,7 +159,9 @@ def grade(
     found = scan_lot(source, reading)
     lot = LotRecord(source="files", measured_with={"input": str(source.resolve())})
     recorded.list_files(lot, found)
-    start_run(run, "grade", grader.settings.model_dump(mode="json"), filter(None, [found.manifest]))
+    start_run(
+        run, "grade", grader.settings.model_dump(mode="json"), [*found.tables, *_models(grader.settings)]
+    )
     lot.save(run)
     hashes, ids = read_run(run)["inputs"], lot.module_ids
     for place, each in enumerate(found.modules):
@@ -169,7 +174,7 @@ def grade(
     ]
     results = write_results(run, lot, chunks, grader)
     write_report(run)
-    return {"modules": results.modules}
+    return {"modules": results.modules, "cells": results.cells, "notes": _notes(results.lines)}
 
 
 def bin(modules: pl.DataFrame, *, pack: Keys = None) -> Tables:
@@ -178,8 +183,17 @@ def bin(modules: pl.DataFrame, *, pack: Keys = None) -> Tables:
     if not isinstance(modules, pl.DataFrame):
         raise InputError(f"modules must be a polars DataFrame, and is of type {type(modules).__name__}.")
     matching = match(modules, settings, column_notes(modules))
-    notes = pl.DataFrame({"note": list(matching.notes)}, {"note": pl.String})
+    notes = _notes(matching.notes)
     return {"packs": matching.packs, "layout": matching.layout, "unused": matching.unused, "notes": notes}
+
+
+def _notes(lines: Iterable[str]) -> pl.DataFrame:
+    return pl.DataFrame({"note": list(lines)}, {"note": pl.String})
+
+
+def _models(settings: GradeSettings) -> list[Path]:
+    calibration = calibration_file(settings.calibration) if settings.calibration else None
+    return [path for path in (settings.life.fleet, calibration) if path]
 
 
 def _warn_of(module: ModuleType) -> None:

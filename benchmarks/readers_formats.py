@@ -25,15 +25,27 @@ def report(what: str, results: dict[str, bool]) -> None:
 
 def vendors(scratch: Path) -> None:
     entries = {DATA / "formats" / entry["file"]: entry for entry in samples.vendor_samples(DATA / "formats")}
-    report(
-        "Vendor samples right", {path.name: samples.is_right(path, entry) for path, entry in entries.items()}
-    )
+    tally("Vendor samples", {path.name: outcome(path, entry) for path, entry in entries.items()})
     again = {
-        f"{path.name} as {form}": samples.is_right(samples.write(scratch / "again", content), entry)
+        f"{path.name} as {form}": outcome(samples.write(scratch / "again", content), entry)
         for path, entry in entries.items()
         for form, content in samples.saved_again(path, entry).items()
     }
-    report("The same, saved again as a spreadsheet would (simulated)", again)
+    tally("The same, saved again as a spreadsheet would (simulated)", again)
+
+
+def outcome(path: Path, entry: dict) -> str:
+    return "right" if samples.is_right(path, entry) else "refused" if samples.is_refused(path) else "misread"
+
+
+def tally(what: str, outcomes: dict[str, str]) -> None:
+    counts = Counter(outcomes.values())
+    print(
+        f"{what}: {counts['right']} of {len(outcomes)} right, {counts['refused']} refused, {counts['misread']} misread"
+    )
+    for name, result in outcomes.items():
+        if result != "right":
+            print(f"  {result}: {name}")
 
 
 def bitrode() -> None:

@@ -17,7 +17,7 @@ from battgrade.bench.simulator.lot import make_module, module_ids
 from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.calibration import calibration_file
 from battgrade.flows.grade_config import DEMO_SIZE, Config, FilesSettings
-from battgrade.grading.earlier import earlier_readings, with_earlier
+from battgrade.grading.earlier import earlier_readings, earlier_warnings, with_earlier
 from battgrade.grading.recorded import entry_of, list_files
 from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.readers.lot import LotModule, scan_lot
@@ -75,7 +75,9 @@ def prepare(config: Config, earlier_variants: Sequence[Config] = ()) -> Job:
     job = Job(config, grader, LotRecord(source=config.instrument.driver, measured_with=measured_with(config)))
     job.inputs += [path for path in (config.input, config.life.fleet) if path]
     job.inputs += [calibration_file(config.calibration)] if config.calibration else []
-    job.earlier = earlier_readings(config.batch.earlier_run) if config.batch.earlier_run else {}
+    if config.batch.earlier_run:
+        job.earlier = earlier_readings(config.batch.earlier_run)
+        job.warnings += earlier_warnings(config.batch.earlier_run)
     if (measured := _same_measurements(config, earlier_variants)) is not None:
         _prepare_run(job, measured)
     elif config.input is None:
@@ -142,7 +144,7 @@ def _prepare_files(job: Job, folder: Path) -> None:
     found = scan_lot(folder, job.config.instrument, job.config.batch.manifest)
     job.files = found.modules
     job.entries = {module.module_id: entry_of(module.entry) for module in found.modules}
-    job.inputs += [found.manifest] if found.manifest else []
+    job.inputs += found.tables
     list_files(job.lot, found)
 
 

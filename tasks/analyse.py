@@ -12,9 +12,7 @@ from prefect.states import State
 
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.grading import chunk, recorded
-from battgrade.grading.results import held_lines
 from battgrade.grading.settings import Grader
-from battgrade.grading.verdicts import lot_warnings
 from battgrade.readers.lot import LotModule
 from battgrade.readers.settings import ReadSettings
 from battgrade.report.batch import write_report
@@ -85,10 +83,7 @@ def grade_and_bin(
     warnings: Sequence[str],
 ) -> Results:
     """Grades, packs and the tables."""
-    findings = [found for each in chunks for found in each.findings]
-    warnings = [*warnings, *lot_warnings(findings, grader.settings, lot.source == "files")]
-    results = write_results(run, lot, chunks, grader, warnings)
-    return Results(results.modules, [*results.lines, *held_lines(results.modules)])
+    return write_results(run, lot, chunks, grader, warnings)
 
 
 @_analysis

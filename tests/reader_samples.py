@@ -149,6 +149,29 @@ def vendor_samples(folder):
     return listing if isinstance(listing, list) else listing["files"]
 
 
+NOT_READ_YET = {
+    "cycler/zketech_discharge.csv",
+    "cycler/zketech_charge_discharge.csv",
+    "cycler/zketech_long_step_list.csv",
+    "cycler/icharger_6s.txt",
+    "cycler/landt_day_clock.xlsx",
+    "cycler/neware_detail_two_sheets.xlsx",
+    "cycler/biologic_empty_frequency.csv",
+    "eis/zahner_real_imaginary.txt",
+    "eis/zahner_li_ion.ism",
+}
+"""The vendor samples in formats that are not read yet. They may be refused, but never misread."""
+
+
+def is_refused(path):
+    """Whether reading `path` gives our own error, and that names the file."""
+    try:
+        read(path)
+    except InputError as error:
+        return str(path) in str(error)
+    return False
+
+
 def is_right(path, entry):
     """Whether reading `path` gives the entry's expected values, or its refusal."""
     expected = entry["expected"]
@@ -185,7 +208,7 @@ def _summary(reading, kind):
 
 def saved_again(path, entry):
     """A vendor's delimited text as spreadsheets save it again, by the name of each form."""
-    if "error" in entry["expected"] or re.search("xlsx|nda|palmsens|ivium", entry["format"]):
+    if "error" in entry["expected"] or re.search("xlsx|nda|palmsens|ivium|_ism", entry["format"]):
         return {}
     text = path.read_bytes().decode("utf-8-sig", errors="replace").replace("\r", "")
     separator = max("\t;,", key=lambda mark: text.count(mark) * (1 if mark == "," else 3))

@@ -100,7 +100,7 @@ def _with_grades(variant: Variant, folder: Path) -> Variant:
     outcome = pl.when(pl.col("status") == "graded").then("grade").otherwise("status")
     modules = _table(folder / "modules.parquet", _MODULES).with_columns(outcome=outcome)
     status = "partial" if variant.status == "ok" and "error" in modules["status"] else variant.status
-    grading = GradeTable.parse(summary.get("grading"), f"{folder / 'summary.json'}: grading.")
+    grading = GradeTable.stored(summary.get("grading"), f"{folder / 'summary.json'}: grading.")
     return replace(variant, status=status, summary=summary, grading=grading, modules=modules)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ def import_files(
     record.error = "; ".join([*importer.problems, *(why for _, why in module.unreadable)]) or None
     _prefer_the_traces_dates(record)
     importer.folder.save(record, durable=False)
-    return importer.hashes
+    return _hashes([*importer.opened, *(path for path, _ in module.unreadable)])
 
 
 def import_measured(source_run: Path, run: Path, module_id: str, place: int, grader: Grader) -> None:
@@ -81,6 +82,15 @@ def import_measured(source_run: Path, run: Path, module_id: str, place: int, gra
     folder.save(record, durable=False)
 
 
+def _hashes(files: list[Path]) -> dict[str, str]:
+    """A file that cannot be opened has no hash, and is already its module's error."""
+    hashes = {}
+    for file in files:
+        with suppress(OSError):
+            hashes[str(file)] = sha256(file)
+    return hashes
+
+
 def _prefer_the_traces_dates(record: ModuleRecord) -> None:
     """Copying a file renews its time, so a sweep with no better date must not make a dated test look recent."""
     if any(each.has_trace and each.dated_by != "file time" for each in record.measurements):
@@ -97,9 +107,10 @@ class _Importer:
         self.record, self.folder = record, ModuleFolder(run, record.module_id)
         self._reading, self._module = reading, grader.settings.module
         self.problems: list[str] = []
-        self.hashes: dict[str, str] = {}
+        self.opened: list[Path] = []
 
     def add(self, path: Path) -> None:
+        self.opened.append(path)
         try:
             found = read(path, self._reading, self._module)
             notes = list(found.notes)
@@ -108,7 +119,6 @@ class _Importer:
         except InputError as error:
             self.problems.append(str(error))
             return
-        self.hashes[str(path)] = sha256(path)
         self.record.unused += found.unused
         self._keep_remarks(found.remarks)
         notes = [note if path.name in note else f"{path.name}: {note}" for note in notes]

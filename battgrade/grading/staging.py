@@ -50,11 +50,7 @@ def needs_capacity(decision: Decision | None) -> bool:
 
 
 def audit_warnings(checks: pl.DataFrame, settings: GradeSettings) -> Iterator[str]:
-    """Compare estimates with what was then measured: `audit`, `wrong_grade` and `outside` for each such module.
-
-    Doubts about the module type come first, as every figure of the run rests on it.
-    """
-    yield from settings.module.doubts()
+    """Compare estimates with what was then measured: `audit`, `wrong_grade` and `outside` for each such module."""
     advice = "Do not rely on this run's estimated grades: calibrate again, with this run's measured modules."
     audits = checks.filter("audit")
     wrong, outside = int(audits["wrong_grade"].sum()), int(checks["outside"].sum())

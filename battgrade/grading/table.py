@@ -6,13 +6,14 @@ from functools import cache
 from itertools import pairwise
 from typing import Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from battgrade import presets
 from battgrade.grading.checks import check_name
 from battgrade.settings import Settings
 
 REJECT = "reject"
+_STORED = {"stored": True}
 _LARGEST_FRACTION = 1.2  # no grade starts above 120 % SOH, and no table's best grade at 1.2 %
 
 
@@ -60,6 +61,14 @@ class GradeTable(Settings):
     min_best_soh_pct: float = Field(default=30, ge=0)
     """A lot whose best module is below this SOH does not fit its rating, and is held back."""
 
+    @classmethod
+    def stored(cls, values: Any, prefix: str) -> Self:
+        """The table that a finished run was graded with. It opens even if its limits are fractions."""
+        try:
+            return cls.model_validate(values, context=_STORED)
+        except ValidationError:
+            return cls.parse(values, prefix)
+
     @field_validator("required", mode="before")
     @classmethod
     def _known_checks(cls, given: Any) -> Any:
@@ -67,7 +76,9 @@ class GradeTable(Settings):
         return [check_name(str(name)) for name in names] if isinstance(names, list | tuple) else names
 
     @model_validator(mode="after")
-    def _in_percent(self) -> Self:
+    def _in_percent(self, info: ValidationInfo) -> Self:
+        if info.context == _STORED:
+            return self
         limits = self.boundaries_pct
         if any(0 < each < 1 for each in limits) or 0 < limits[0] <= _LARGEST_FRACTION:
             name = next(name for name in self.names if 0 < self.grades[name].min_soh_pct <= _LARGEST_FRACTION)

@@ -14,6 +14,9 @@ from pathlib import PurePath
 from battgrade.errors import InputError
 from battgrade.readers.names import RUN, Name, after_label, key
 
+_MOST_RETESTS = 4
+"""More files than this under one module's name may well be its cells."""
+
 
 class AmbiguousIds(InputError):
     """The names do not show which files belong to which module."""
@@ -64,7 +67,11 @@ def _infer(
     parts.sort(key=lambda pair: (not pair[1], len(pair[1]), -len(pair[0])))
     ids: dict[PurePath, str] = {}
     known = set(map(key, listed))
+    modules = _labelled_modules(parts, listed)
     for family, varying in parts:
+        if varying and (own := _retested(family, varying, modules)):
+            ids |= dict.fromkeys((name.path for name in family), own)
+            continue
         others = {
             key(id_) for each, theirs in parts if each is not family for part in theirs for id_ in part.ids
         }
@@ -74,6 +81,28 @@ def _infer(
             known |= set(map(key, found))
             ids |= {name.path: module_id for name, module_id in zip(family, found, strict=True)}
     return ids | _without_peers([name for name in names if name.path not in ids], known, lot)
+
+
+def _labelled_modules(parts: list[tuple[list[Name], list[_Part]]], listed: Collection[str]) -> set[str]:
+    """Fields such as M01 that name a module: they differ among like files, are a whole name, or are listed."""
+    differing = [field for _, varying in parts for part in varying for field in part.whole]
+    alone = [name.fields[0] for family, _ in parts for name in family if len(name.fields) == 1]
+    return {field.casefold() for field in (*differing, *alone, *listed) if after_label(field)}
+
+
+def _retested(family: list[Name], varying: list[_Part], modules: set[str]) -> str | None:
+    """Beside M01 and M02, the files M01_2 and M01_3 are repeats of module 01, and not the modules 2 and 3."""
+    differing = {part.position for part in varying}
+    shared = [
+        each for at, each in enumerate(family[0].fields) if at not in differing and each.casefold() in modules
+    ]
+    if len(shared) != 1 or any(part.labelled for part in varying):
+        return None
+    if len(family) > _MOST_RETESTS or any(
+        len(each) > 1 and each.isdecimal() for part in varying for each in part.ids
+    ):
+        raise _ambiguous(family, f"they may be repeats of {shared[0]}, or modules of their own")
+    return after_label(shared[0])
 
 
 def _varying(rows: Sequence[tuple[str, ...]]) -> list[_Part]:

@@ -45,7 +45,8 @@ class Lot:
     """In natural order of their ids."""
     skipped: list[tuple[Path, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    manifest: Path | None = None
+    tables: list[Path] = field(default_factory=list)
+    """The manifest, and every other table that says something of the modules."""
 
 
 def scan_lot(path: Path, settings: ReadSettings | None = None, manifest: Path | None = None) -> Lot:
@@ -61,7 +62,8 @@ def scan_lot(path: Path, settings: ReadSettings | None = None, manifest: Path | 
     scan.take_unlisted([file for file in files if _same(file) not in claimed])
     scan.check()
     skipped = sorted(scan.skipped, key=lambda each: natural(str(each[0])))
-    return Lot(scan.modules(), skipped, scan.notes, manifest or next(iter(scan.tables.used), None))
+    tables = [*filter(None, [manifest]), *scan.tables.used, *scan.tables.quoted]
+    return Lot(scan.modules(), skipped, scan.notes, list(dict.fromkeys(tables)))
 
 
 def _same(file: Path) -> str:

@@ -29,6 +29,8 @@ class LotTables:
     """The text in the tables that are no manifests."""
     used: list[Path] = field(default_factory=list)
     """The files that serve as manifests."""
+    quoted: list[Path] = field(default_factory=list)
+    """The files that `words` come from."""
     unread: dict[Path, str] = field(default_factory=dict)
     """The files that could not be opened as tables, each with a note."""
     notes: list[str] = field(default_factory=list)
@@ -107,6 +109,7 @@ def _take(file: Path, table: Table, settings: ReadSettings, found: LotTables) ->
     else:
         words = _words(table)
         found.words += [(name, entry) for entry in words]
+        found.quoted += [file] if words else []
         found.notes.append(
             f"{name} lists the lot's modules with no intake findings, so it was not used as a manifest"
             f"{'; only its text was carried along' if words else ''}. To use it, give it as batch.manifest."

@@ -34,7 +34,7 @@ def alarms(batch: Batch) -> list[Finding]:
 def held(batch: Batch) -> list[Finding]:
     """One line for each cause: errors first, then the commonest."""
     kinds: dict[str, Level] = {"error": "alarm", "needs_test": "warning"}
-    lines = []
+    lines: list[Finding] = []
     for status, level in kinds.items():
         rows = batch.where(pl.col("status") == status)
         cases = [(name, why or _NO_REASON) for name, why in batch.modules["module_id", "reason"][rows].rows()]

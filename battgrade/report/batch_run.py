@@ -84,7 +84,7 @@ class Batch:
         self.summary = read_versioned(folder / "summary.json", _NEWEST_SUMMARY)
         self.run = read_run(folder)
         self.module = ModuleType.parse(self.summary["module"], "module.")
-        self.grading = GradeTable.parse(self.summary["grading"], "grading.")
+        self.grading = GradeTable.stored(self.summary["grading"], "grading.")
         self.outcomes = outcomes(self.grading.names)
         self.simulated = self.summary["source"] == "simulated"
         self.source = _SOURCES.get(self.summary["source"], self.summary["source"])

@@ -8,6 +8,8 @@ from battgrade.report.batch_run import Batch, Row
 
 FORMAT_VERSION = 1
 KIND = "battgrade module record"
+_RATINGS = {"name", "rated_ah", "v_min", "v_max", "series"}
+_TYPE_KEYS = _RATINGS | {"manufacturer", "chemistry", "mass_kg", "nominal_v"}
 
 
 def record(batch: Batch, module: Row) -> dict[str, Any]:
@@ -23,7 +25,7 @@ def record(batch: Batch, module: Row) -> dict[str, Any]:
         **columns("module_id", "status", "grade", "reason", "tested_at"),
         "issued_at": batch.run["started"],
         "simulated": batch.simulated,
-        "module_type": batch.module.model_dump(include={"name", "rated_ah", "v_min", "v_max", "series"}),
+        "module_type": batch.module.model_dump(include=_TYPE_KEYS),
         "method": _method(batch)
         | columns("test_c_rate", "temperature_c", "channel", "channel_hours", "audit"),
         **columns("capacity_ah", "capacity_low_ah", "capacity_high_ah", "energy_wh"),

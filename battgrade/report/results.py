@@ -16,7 +16,13 @@ from battgrade.estimators.calibration import FOLDER, CalibrationSettings, calibr
 from battgrade.grading.chunk import Chunk
 from battgrade.grading.findings import Findings
 from battgrade.grading.packs import match
-from battgrade.grading.results import estimate_checks, modules_table, outcome_counts, reference_resistances
+from battgrade.grading.results import (
+    estimate_checks,
+    held_lines,
+    modules_table,
+    outcome_counts,
+    reference_resistances,
+)
 from battgrade.grading.settings import Grader
 from battgrade.grading.short_test import reference_set
 from battgrade.grading.staging import audit_warnings
@@ -41,6 +47,7 @@ _CELLS = pl.Schema(
 @dataclass(frozen=True)
 class Results:
     modules: pl.DataFrame
+    cells: pl.DataFrame
     lines: list[str]
     """A summary for the terminal."""
 
@@ -62,7 +69,7 @@ def write_results(
     write_table(run, "fits", fits)
     write_table(run, "fitted", pl.concat([chunk.fitted for chunk in chunks]))
     write_table(run, "discharge_curves", pl.concat([chunk.curves for chunk in chunks]))
-    write_table(run, "cells", _cells(findings))
+    write_table(run, "cells", cells := _cells(findings))
     matching = match(modules, settings.pack)
     matching.write(run)
     notes = [
@@ -72,7 +79,7 @@ def write_results(
     ]
     about_lot = list(lot_warnings(findings, settings, recorded))
     audit = audit_warnings(estimate_checks(findings, settings.grading), settings)
-    warnings = list(dict.fromkeys([*warnings, *audit, *about_lot]))
+    warnings = list(dict.fromkeys([*warnings, *settings.module.doubts(), *audit, *about_lot]))
     hours = {name: _total(modules[name]) for name in ("channel_hours", "channel_hours_saved")}
     summary = {
         "format_version": FORMAT_VERSION,
@@ -91,7 +98,8 @@ def write_results(
     }
     write_json(run / "summary.json", summary | hours)
     lines = [*_headline(modules, fits, lot, grader), matching.summary(), *_skipped(lot), *notes]
-    return Results(modules, [*lines, *_errors(modules), *(f"Warning: {warning}" for warning in warnings)])
+    lines += [*_errors(modules), *(f"Warning: {warning}" for warning in warnings), *held_lines(modules)]
+    return Results(modules, cells, lines)
 
 
 def _take_common_notes(findings: Sequence[Findings]) -> list[str]:

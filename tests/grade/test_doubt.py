@@ -227,6 +227,21 @@ def test_the_terminal_says_what_holds_a_module_back(cli, files, tmp_path):
     result = cli(f"input={tmp_path / 'lot'}", *KEYS, "module.resistance_ohm=30")
     assert "Warning: module.resistance_ohm" in result.stdout
     assert "01: Its capacity tests disagree" in result.stdout and "M01_retest.csv" in result.stdout
+    with pytest.warns(UserWarning, match="module.resistance_ohm") as raised:
+        tables = battgrade.grade(
+            tmp_path / "lot", tmp_path / "api", module=CELL.model_dump() | {"resistance_ohm": 30}
+        )
+    said = [note for note in tables["notes"]["note"] if note.startswith(("Warning", "Held back"))]
+    assert len(raised) == 1 and len(said) == 2
+    assert [(result.stdout + result.stderr).count(note) for note in said] == [1, 1]
+
+
+def test_the_record_has_the_types_maker_and_the_api_gives_the_cells_table(files, tmp_path):
+    maker = {"manufacturer": "Acme", "chemistry": "NMC", "mass_kg": 0.05, "nominal_v": 3.7}
+    tables = battgrade.grade(tmp_path / "lot", tmp_path / "out", module=CELL.model_dump() | maker)
+    record = json.loads((tmp_path / "out/records/01.json").read_text(encoding="utf-8"))
+    assert maker.items() <= record["module_type"].items()
+    assert tables["cells"].equals(pl.read_parquet(tmp_path / "out/cells.parquet"))
 
 
 BAD_NEWS = st.sampled_from(

@@ -6,9 +6,13 @@ import shutil
 import numpy as np
 import polars as pl
 import pytest
-from recorded_lots import KEYS, write_lot
+from recorded_lots import CELL, KEYS, write_lot
 
 import battgrade
+from battgrade.grading.earlier import earlier_readings, earlier_warnings
+from battgrade.store.files import sha256
+from battgrade.store.lot import LotRecord
+from battgrade.store.run import read_run
 
 A123_GRADES = {"A": 42, "B": 5, "C": 8, "reject": 16}
 
@@ -73,6 +77,30 @@ def test_an_earlier_run_gives_the_first_resting_voltage(cli, lot, tmp_path):
     assert modules["grade"][0] == "C"
 
 
+@pytest.mark.parametrize(("source", "used"), [("files", False), ("scpi", True)])
+def test_an_earlier_run_of_files_gives_no_voltage_and_says_so(tmp_path, source, used):
+    row = {"module_id": "M1", "tested_at": "2026-03-01T00:00:00", "ocv_v": 3.7}
+    pl.DataFrame([row | {"ocv_low_v": 3.699, "ocv_high_v": 3.701}]).write_parquet(
+        tmp_path / "modules.parquet"
+    )
+    LotRecord(source=source, measured_with={}).save(tmp_path)
+    assert ("M1" in earlier_readings(tmp_path)) == used
+    assert ("earlier_ocv_v" in " ".join(earlier_warnings(tmp_path))) != used
+
+
+def test_every_table_and_damaged_file_is_hashed(lot, tmp_path):
+    tables = {
+        "manifest.csv": "module_id,appearance\n001,ok\n",
+        "intake.csv": "module_id,insulation_mohm\n002,500\n",
+        "shelves.csv": "module_id,shelf\n003,top left\n",
+        "cycler/cap_004_25C.csv": "",
+    }
+    for name, text in tables.items():
+        (lot / name).write_text(text)
+    battgrade.grade(lot, tmp_path / "run", module=CELL.model_dump())
+    assert read_run(tmp_path / "run")["inputs"] == {str(file): sha256(file) for file in lot.rglob("*.csv")}
+
+
 def test_alpha_brings_a_capacity_to_the_reference_rate_and_says_so(cli, lot):
     plain = cli(f"input={lot}", *KEYS).table("modules")
     corrected = cli(f"input={lot}", *KEYS, "module.alpha=[[0.2,1.0],[0.5,1.02]]").table("modules")
@@ -121,7 +149,9 @@ def test_the_a123_lot_is_matched_on_a_resistance_that_is_the_cells_own(data, tmp
 
 def test_no_sound_lfp_pack_is_held_back(data, tmp_path):
     pack = {"rated_ah": 176, "v_min": 112.5, "v_max": 164.25, "series": 45}
-    modules = battgrade.grade(data / "batches/lfp-45s/logs", tmp_path, module=pack)["modules"]
+    tables = battgrade.grade(data / "batches/lfp-45s/logs", tmp_path, module=pack)
+    modules = tables["modules"]
+    assert len(tables["cells"]) == 13 * 45
     assert modules["grade"].to_list() == ["A"] * 13 and modules["recoverable_ah"].count() == 13
 
 

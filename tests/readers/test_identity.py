@@ -21,6 +21,10 @@ FORMS = (
     "{}.csv", "cap_{}.csv", "{}_retest.csv", "{}_capacity_25C_run2.xlsx", "{}/discharge.csv", "logs/{} (2).csv",
     "Module {}.csv", "{} - Copy.csv", "{}_test_2025-03-14.csv", "tray1/{}_0.5C.txt",
 )  # fmt: skip
+RETESTS = (
+    "{}_retest.csv", "{}_2.csv", "{}_3.csv", "{}_b.csv", "{}_new.csv", "{} (2).csv", "{} - Copy.csv",
+    "{}_run2.csv", "{}_2025-03-14.csv", "retest/{}.csv", "second/{}.csv", "third/{}.csv",
+)  # fmt: skip
 
 
 def ids_of(traces, spectra=""):
@@ -52,6 +56,50 @@ def test_an_id_does_not_change_with_its_neighbours(seed):
         for size in (1, 2, len(files)):
             some = dict(draw.sample(list(files.items()), min(size, len(files))))
             assert identify(dict.fromkeys(some, "trace"), "lot").ids == some
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_labelled_short_id_does_not_change_with_its_neighbours_or_their_retests(seed):
+    draw, refused = random.Random(seed), 0
+    for _ in range(200):
+        label, digits = draw.choice(["M", "m", "Cell", "cell_", "module-", "Mod"]), draw.choice([1, 2, 3])
+        numbers = [f"{number:0{digits}d}" for number in draw.sample(range(1, 13), draw.randint(2, 5))]
+        first = draw.choice(["{}.csv", "cap_{}.csv", "{}/discharge.csv", "logs/{}_25C.csv"])
+        files = {PurePath(first.format(label + each)): each for each in numbers}
+        for form in draw.sample(RETESTS, draw.randint(0, 3)):
+            retested = draw.choice(numbers[:2])
+            files[PurePath(form.format(label + retested))] = retested
+        if draw.random() < 0.3:
+            files[PurePath("230UK1148K001234.csv")] = "230UK1148K001234"
+        try:
+            assert identify(dict.fromkeys(files, "trace"), "lot").ids == files
+        except InputError:
+            refused += 1
+    assert refused < 40
+
+
+@pytest.mark.parametrize(
+    ("traces", "expected"),
+    [
+        ("M01.csv M02.csv M03.csv M01_2.csv M01_3.csv", "01 02 03 01 01"),
+        ("M01.csv M01_a.csv M01_b.csv", "01 01 01"),
+        ("M01.csv M02.csv first/M01.csv second/M01.csv", "01 02 01 01"),
+        ("M50_1.csv M50_2.csv", "1 2"),
+    ],
+)
+def test_several_retests_of_one_module_keep_its_id(traces, expected):
+    assert ids_of(traces)[0] == expected.split()
+
+
+def test_only_a_manifest_respells_a_short_id(tmp_path):
+    for names in ("M01.csv M02.csv M03.csv", "M01_retest.csv"):
+        assert [m.module_id for m in lot_of(tmp_path, names).modules] == ["01", "02", "03"]
+    write(tmp_path / "manifest.csv", "module_id\nM01\nM02\nM03\n")
+    assert [(m.module_id, len(m.traces)) for m in scan_lot(tmp_path).modules] == [
+        ("M01", 2),
+        ("M02", 1),
+        ("M03", 1),
+    ]
 
 
 def test_a_retest_keeps_the_prefix_that_all_its_serials_share(tmp_path):
@@ -100,7 +148,10 @@ def test_a_types_or_packs_name_merges_nothing(traces, expected):
     assert ids_of(traces)[0] == expected.split()
 
 
-@pytest.mark.parametrize("traces", ["230UK1148K_1.csv 230UK1148K_2.csv", "lot1/NL-001.csv lot2/NL-001.csv"])
+@pytest.mark.parametrize(
+    "traces",
+    ["230UK1148K_1.csv 230UK1148K_2.csv", "M50.csv M50_11.csv M50_12.csv", "lot1/NL-001.csv lot2/NL-001.csv"],
+)
 def test_a_real_doubt_is_refused(traces):
     with pytest.raises(InputError, match=r"instrument\.id_pattern"):
         ids_of(traces)

@@ -131,7 +131,7 @@ def test_a_manifest_names_files(tmp_path):
     lot = scan_lot(tmp_path)
     assert counts(lot) == "A:0,0 B:1,1 C:1,0"
     assert "does not exist" in lot.modules[0].unreadable[0][1]
-    assert ([file.name for file, _ in lot.skipped], lot.manifest.name) == (["other.csv"], "MANIFEST.CSV")
+    assert ([file.name for file, _ in lot.skipped], lot.tables[0].name) == (["other.csv"], "MANIFEST.CSV")
 
 
 @pytest.mark.parametrize(

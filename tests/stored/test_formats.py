@@ -1,9 +1,13 @@
 """What an earlier release stored still opens. The samples are simulated, and are never written again."""
 
+import json
+import shutil
 from pathlib import Path
 
 import polars as pl
 import pytest
+
+from battgrade.report.batch_run import Batch
 
 SAMPLES = sorted(Path(__file__).parent.glob("format_*"))
 each_format = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
@@ -24,6 +28,22 @@ def test_a_run_grades_again_as_it_did(cli, sample):
 def test_a_run_is_binned_and_its_spectra_fitted(cli, sample):
     assert len(cli("bin", f"input={sample / 'run'}", "pack.parallel=1").table("layout")) == 2
     assert cli("fit", f"input={sample / 'run'}").table("fits")["valid"].to_list() == [True, True]
+
+
+@each_format
+def test_a_run_whose_grade_table_was_in_fractions_still_opens(cli, sample, tmp_path):
+    for name in ("per-cent", "fractions"):
+        run = shutil.copytree(sample / "run", tmp_path / "runs" / name)
+        for table in ("fits", "packs"):  # The sample leaves them out.
+            pl.DataFrame().write_parquet(run / f"{table}.parquet")
+    summary = json.loads((run / "summary.json").read_text(encoding="utf-8"))
+    for limits in summary["grading"]["grades"].values():
+        limits["min_soh_pct"] /= 100
+    (run / "summary.json").write_text(json.dumps(summary), encoding="utf-8")
+    assert Batch(run).grading.boundaries_pct == [0.8, 0.7, 0.6]
+    result = cli("compare", f"input={tmp_path / 'runs'}")
+    assert result.status == 0 and result.table("comparison")["status"].to_list() == ["ok", "ok"]
+    assert len(cli("bin", f"input={run}", "pack.parallel=1").table("layout")) == 2
 
 
 @each_format
