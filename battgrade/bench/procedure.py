@@ -10,7 +10,7 @@ import numpy as np
 
 from battgrade.bench.excitation import ExcitationSettings
 from battgrade.bench.guard import Guard
-from battgrade.bench.identity import manifest_doubt, resume_doubt
+from battgrade.bench.identity import count_doubt, manifest_doubt, resume_doubt
 from battgrade.bench.journal import Journal
 from battgrade.bench.lfp_check import PULSE_CEILING_V, may_be_lfp, require_not_lfp
 from battgrade.bench.probing import LEAST_OHM_AH
@@ -48,6 +48,9 @@ class Procedure:
         self._unsaved: list[Sweep] = []
         guard.new_module()
         self._position_ah: float | None = None
+        self._full_at_ah: float | None = None
+        """The runner's count at which the module is full."""
+        self._is_resumed = bool(self.record.measurements)
         if self._state.unfinished_s:
             self._note_break("the run ended in the middle of a measurement")
 
@@ -68,11 +71,11 @@ class Procedure:
             runner.rest(_BEFORE_PULSE)
             run_up_ah = _RUN_UP_SHARE * self.guard.module.rated_ah
             self._check_chemistry(runner)
-            if runner.run_current(test.charge_c, test.taper_c) < run_up_ah and self.record.faults:
+            if self._fill(runner) < run_up_ah and self.record.faults:
                 # Topping up a module that rested full would put in more than the undisturbed test does.
                 runner.run_current(-test.charge_c, charge_ah=2 * run_up_ah)
                 runner.rest(_BEFORE_PULSE)
-                runner.run_current(test.charge_c, test.taper_c)
+                self._fill(runner)
             runner.rest(test.rest)
             capacity_ah = runner.run_current(-test.discharge_c, test.tail_c)
             self._state.capacity_ah, self._position_ah = max(capacity_ah, self._state.capacity_ah or 0.0), 0.0
@@ -139,16 +142,31 @@ class Procedure:
             self._position_ah += self._check_chemistry(runner)
         if soc_pct == 100 or (self._position_ah is None and soc_pct > 60):
             self._check_chemistry(runner)
-            runner.run_current(test.charge_c, test.taper_c)
+            self._fill(runner)
             self._position_ah = capacity_ah
         elif self._position_ah is None:
             runner.run_current(-test.charge_c, end_c)
+            self._confirm_count(runner, capacity_ah)
             self._position_ah = self._check_chemistry(runner)
         wanted_ah = soc_pct / 100 * capacity_ah - self._position_ah
         if wanted_ah > 0:
             self._position_ah += runner.run_current(test.charge_c, test.taper_c, wanted_ah)
         elif wanted_ah < 0:
             self._position_ah -= runner.run_current(-test.charge_c, end_c, -wanted_ah)
+
+    def _fill(self, runner: Runner) -> float:
+        passed_ah = runner.run_current(self._capacity_test.charge_c, self._capacity_test.taper_c)
+        self._confirm_count(runner, 0.0)
+        self._full_at_ah = runner.charge_ah
+        return passed_ah
+
+    def _confirm_count(self, runner: Runner, drawn_ah: float) -> None:
+        """Modules of unlike charge can rest at one voltage. The first end that a resumed one reaches tells."""
+        was_resumed, self._is_resumed = self._is_resumed, False
+        if not was_resumed or self._full_at_ah is None:
+            return
+        if doubt := count_doubt(self._full_at_ah - runner.charge_ah, drawn_ah, self.guard.module):
+            self.guard.trip(doubt)
 
     @property
     def _chemistry_is_open(self) -> bool:
@@ -208,7 +226,7 @@ class Procedure:
                 guard.on_block = lambda block, set_a: self._confirm_identity(block)
                 runner = Runner(guard, self.protocol.sample_period_s, state.probe_ohm, self._alone)
                 self._position_ah, state.position_ah = state.position_ah, None
-                self._under_way = name, runner
+                self._under_way, self._full_at_ah = (name, runner), state.drawn_ah
                 self.journal.begin(start_s)
                 state.unfinished_s = max(guard.channel.now_s() - start_s, 1e-3)
                 self.journal.save()
@@ -227,6 +245,7 @@ class Procedure:
 
     def _follow(self, runner: Runner, block: Trace, set_a: float) -> None:
         self._state.probe_ohm = runner.probe_ohm
+        self._state.drawn_ah = None if self._full_at_ah is None else self._full_at_ah - runner.charge_ah
         self.journal.follow(block, set_a)
 
     def _confirm_identity(self, block: Trace) -> None:

@@ -17,6 +17,8 @@ class BenchState(BaseModel):
     capacity_ah: float | None = None
     position_ah: float | None = None
     """Charge held above empty. None when unknown, as it is during a measurement and after a broken one."""
+    drawn_ah: float | None = None
+    """The net charge drawn since the module was last full. The count goes on through a broken measurement."""
     expected_v: tuple[float, float] | None = None
     """Where the resting voltage would be if the run stopped now."""
     unfinished_s: float = 0.0
