@@ -3,29 +3,41 @@
 python benchmarks/faults.py [FAULTS [FIRST_SEED]]
 """
 
-import itertools
 import logging
-import shutil
+import multiprocessing
+import os
 import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from fault_campaign import Round
 from fault_catalogue import BEYOND_SOFTWARE, MISTAKES, PLAUSIBLE
 
+SCRATCH = tempfile.gettempdir()
+WORKERS = 3  # a round with a lost link mostly waits
+
+
+def play(seed):
+    logging.disable()
+    with tempfile.TemporaryDirectory(dir=SCRATCH, ignore_cleanup_errors=True) as scratch:
+        os.environ["TMPDIR"] = tempfile.tempdir = (
+            scratch  # every round's fakes have the same names, and locks
+        )
+        played = Round(Path(scratch, "round"), seed).run()
+    kept = ("struck", "broken", "outcome", "is_beyond_software")
+    return SimpleNamespace(**{name: getattr(played, name) for name in kept})
+
 
 def rounds(first_seed):
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        for seed in itertools.count(first_seed):
-            yield Round(Path(scratch, str(seed)), seed).run()
-            shutil.rmtree(Path(scratch, str(seed)), ignore_errors=True)
+    with multiprocessing.get_context("spawn").Pool(WORKERS) as pool:
+        yield from pool.imap(play, range(first_seed, first_seed + 10_000))
 
 
 if __name__ == "__main__":
-    logging.disable()
     wanted, first_seed = [*map(int, sys.argv[1:]), *[2000, 0][len(sys.argv) - 1 :]]
     faults, outcomes, broken, pairs, apart, apart_broken = Counter(), Counter(), 0, 0, Counter(), Counter()
     for played in rounds(first_seed):
