@@ -20,7 +20,8 @@ from cell_strings import RATED_AH, drawn_case, recorded, true_gain_ah
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 PACK = {"rated_ah": 176, "v_min": 112.5, "v_max": 164.25, "series": 45}
-STRINGS, TARGET_PCT = 80, 1.5
+TARGET_PCT = 1.5
+SEEDS = range(10_000, 10_200)  # The method's settings come from seeds below 400. Never tune on these.
 
 
 def say(met: bool, text: str) -> None:
@@ -59,23 +60,18 @@ def one_string(seed: int) -> dict:
         "error": 100 * abs(cells.recoverable_ah - truth_ah) / RATED_AH,
         "covered": bool(cells.low_ah <= truth_ah <= cells.high_ah),
         "width": 100 * (cells.high_ah - cells.low_ah) / RATED_AH,
-        "usual": bool(case.hold and case.resistance_scatter <= 0.1),
+        "both": bool(case.low and case.weak and case.weak_cell == 2),
         "series": case.series,
         "seconds": seconds,
     }
 
 
 def simulated_strings() -> None:
-    start = time.process_time()
-    table = pl.DataFrame([one_string(seed) for seed in range(STRINGS)], infer_schema_length=None)
-    known, whole_s = table.drop_nulls("error"), time.process_time() - start
+    table = pl.DataFrame([one_string(seed) for seed in SEEDS], infer_schema_length=None)
+    known = table.drop_nulls("error")
     parts = {"all": known}
-    for (chemistry, usual), part in known.sort("chemistry", "usual").group_by(
-        "chemistry", "usual", maintain_order=True
-    ):
-        parts[
-            f"{chemistry}, {'held, resistances within 10 %' if usual else 'no hold, or resistances 20 % apart'}"
-        ] = part
+    for (both, chemistry), part in sorted(known.partition_by("both", "chemistry", as_dict=True).items()):
+        parts[f"{chemistry}, {'one cell both weak and low' if both else 'no cell both weak and low'}"] = part
     for name, part in parts.items():
         error = part["error"].to_numpy()
         say(
@@ -88,9 +84,9 @@ def simulated_strings() -> None:
     print(
         f"       {len(refused)} had no complete discharge, {refused['dead_tap'].sum()} of them with a dead tap"
     )
-    print(
-        f"       the analysis took {known['seconds'].sum() / whole_s:.0%} of the time, and the simulation the rest"
-    )
+    for fewest, most in ((2, 4), (6, 24), (45, 100)):
+        seconds = known.filter(pl.col("series").is_between(fewest, most))["seconds"]
+        print(f"       {fewest} to {most} cells take a median of {1000 * seconds.median():.0f} ms")
 
 
 if __name__ == "__main__":

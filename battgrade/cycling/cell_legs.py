@@ -24,7 +24,7 @@ _STEADY = 0.7  # Of the main current. A hold at a voltage limit has another pola
 _CHARGE_SHARE = 0.5  # How far back from full the charge is used, as a share of the discharge.
 _SHORTEST_CHARGE_S = 45.0  # A shorter charge shows its polarisation, and hardly the curve.
 _REST_SAMPLES = 8  # The rested voltages are free of resistance, and count as this many samples.
-_NOISE_V, _UNLIKE = 0.0015, 0.1  # A sample is good to this voltage, and to this share of the cells' spread.
+_NOISE_V = 0.0015  # Where the cells do not spread, a sample is good to this.
 _LEAST_READ = 0.9  # A tap must have a reading in this share of the rows.
 
 
@@ -38,11 +38,14 @@ class Leg:
     """As a share of the discharge's main current. Negative on discharge."""
     cell_v: Floats
 
+    def trust(self, unlike: float) -> Floats:
+        """Each sample's weight, up to 1. Where real cells spread, the share `unlike` is their own curves' shape."""
+        return 1 / np.hypot(1, unlike * self._spread_v / _NOISE_V)
+
     @cached_property
-    def trust(self) -> Floats:
-        """Each sample's weight, up to 1. Where real cells spread, part of that is the shape of their own curves."""
+    def _spread_v(self) -> Floats:
         apart = self.cell_v - self.cell_v.mean(axis=1, keepdims=True)
-        return 1 / np.hypot(1, _UNLIKE * (apart - np.median(apart, axis=0)).std(axis=1) / _NOISE_V)
+        return (apart - np.median(apart, axis=0)).std(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ _INFERRED_TAP = 30.0  # A voltage found by subtraction has the leads' drop and e
 _SHAPE_SHARE = 0.005  # Of the discharge.
 _SHAPE_OF_SHIFT = 0.07
 _DRAWS = 400
+_BY_RESISTANCE = 0.6  # Of what a charge without a hold leaves out. The rest is diffusion, alike in all cells.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Cells:
     """What each still held when the discharge ended."""
     capacity_ah: Floats
     recoverable_ah: float
-    """The smallest cell's capacity less the string's."""
+    """What the same test would find more once the cells are balanced at the top."""
     low_ah: float
     high_ah: float
 
@@ -49,8 +50,10 @@ def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) 
     loose = np.where(np.equal(cycle.numbers, cycle.inferred or 0), _INFERRED_TAP, 1.0)
     windows = fit_windows(cycle.legs, loose, cycle.top_current)
     room_ah, left_ah = cycle.steady_ah * windows.room, cycle.steady_ah * windows.left
-    recoverable_ah = float((room_ah + left_ah).min())
-    low_ah, high_ah = cycle.steady_ah * _interval(windows, confidence_pct)
+    capacity_ah = discharge.capacity_ah + room_ah + left_ah
+    unused_ah = _unused_ah(discharge, capacity_ah, room_ah)
+    recoverable_ah = max(float((room_ah + left_ah).min()) - unused_ah, 0.0)
+    low_ah, high_ah = np.maximum(cycle.steady_ah * _interval(windows, confidence_pct) - unused_ah, 0.0)
     unseen = max(log.limits.series - len(cycle.numbers), 0)
     return Cells(
         numbers=cycle.numbers,
@@ -60,12 +63,18 @@ def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) 
         bottom_v=cycle.bottom_v,
         room_ah=room_ah,
         left_ah=left_ah,
-        capacity_ah=discharge.capacity_ah + room_ah + left_ah,
+        capacity_ah=capacity_ah,
         recoverable_ah=recoverable_ah,
         # A cell that was not seen may be the smallest.
         low_ah=0.0 if unseen else min(float(low_ah), recoverable_ah),
         high_ah=max(float(high_ah), recoverable_ah),
     )
+
+
+def _unused_ah(discharge: Discharge, capacity_ah: Floats, room_ah: Floats) -> float:
+    """Without a hold, the largest of balanced cells ends the charge, and the smallest is then not quite full."""
+    unfilled = _BY_RESISTANCE * (discharge.short_of_full_ah or 0.0) / capacity_ah[room_ah.argmin()]
+    return float(unfilled * np.ptp(capacity_ah))
 
 
 def _interval(windows: Windows, confidence_pct: float) -> Floats:

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from battgrade.cycling.capacity import Discharge
 from battgrade.cycling.cells import Cells, measure_cells
+from battgrade.cycling.log import Log
 from battgrade.grading.evidence import Evidence
 
 # Shares of the rating, clear of the usual error and of the scatter in real packs (docs/cells.md).
 _UNBALANCED = 0.03
 _WEAK = 0.07
+_UNFILLED = 0.05  # Only a charge that one cell ends counts as full while it lacks more than this.
 _MOST_NAMED = 5
 _AT_LIMIT_V = 0.03
 
@@ -35,14 +38,24 @@ def balance(evidence: Evidence, confidence_pct: float) -> Balance:
     """
     if evidence.capacity is None:
         return Balance()
-    (log, discharge), rated_ah = evidence.capacity, evidence.module.rated_ah
+    log, discharge = evidence.capacity
+    found, short_ah = _judged(log, discharge, confidence_pct), discharge.short_of_full_ah or 0.0
+    if short_ah > _UNFILLED * log.module.rated_ah:
+        found.notes.append(
+            f"One cell ended the charge, and no hold followed, so the capacity may be about {short_ah:.2g} Ah "
+            "too low. Charge it with a hold on its highest cell, and test it again."
+        )
+    return found
+
+
+def _judged(log: Log, discharge: Discharge, confidence_pct: float) -> Balance:
     cells = measure_cells(log, discharge, confidence_pct)
     if cells is None:
         unused = (
             "The cell voltages are too few to judge the balance. Log every cell throughout the discharge."
         )
         return Balance(notes=[unused] if log.limits.cell_numbers and log.limits.series > 1 else [])
-    module, series = evidence.module, log.limits.series
+    module, series, rated_ah = log.module, log.limits.series, log.module.rated_ah
     ends_seen = (
         cells.top_v.max() > module.v_max / series - _AT_LIMIT_V
         and cells.bottom_v.min() < module.v_min / series + _AT_LIMIT_V
@@ -96,8 +109,9 @@ def _notes(cells: Cells, weak: list[int], low: list[int]) -> list[str]:
         )
     if low:
         notes.append(
-            f"{_named(cells, low)} out of balance, with less charge than cell {cells.numbers[cells.room_ah.argmin()]}, "
-            f"which is full first. Balancing would win back about {cells.recoverable_ah:.3g} Ah "
+            f"{_named(cells, low)} out of balance, with less charge than cell "
+            f"{cells.numbers[cells.room_ah.argmin()]}, which is full first. "
+            f"Balancing would win back about {cells.recoverable_ah:.3g} Ah "
             f"({cells.low_ah:.3g} to {cells.high_ah:.3g} Ah)."
         )
     if cells.inferred is not None:

@@ -100,6 +100,9 @@ def test_a_tap_that_drops_out_or_sticks_ends_no_discharge(reading_v, from_row):
         ({"low": 0.06, "series": 2, "noise_v": 0.002}, "unbalanced", "Cell 2 is out of balance"),
         ({"weak": 0.15, "series": 45}, "weak", "Cell 1 is weak"),
         ({"weak": 0.12, "weak_cell": 2, "low": 0.08}, "weak and unbalanced", "Cell 2 is weak"),
+        ({"weak": 0.1, "weak_cell": 2, "low": 0.14, "series": 16}, "weak and unbalanced", "Cell 2 is weak"),
+        ({"low": -0.15, "c_rate": 1.0, "resistance_scatter": 0.2}, "unbalanced", "less charge than cell 2"),
+        ({"weak": 0.2, "low": 0.1, "c_rate": 1.0, "hold": False, "series": 3}, "weak", "Cell 1 is weak"),
         ({"low": 0.08, "dead_tap": 5}, "unbalanced", "The tap of cell 5"),
     ],
 )
@@ -129,6 +132,13 @@ def test_another_simulators_strings_give_the_same(curve, socs, capacities_ah):
     row = judged(logs[0]).row
     assert row["recoverable_ah"] == pytest.approx(gain_ah, abs=0.15)
     assert row["recoverable_low_ah"] - 0.01 <= gain_ah <= row["recoverable_high_ah"]
+
+
+@pytest.mark.parametrize("hold", [True, False])
+def test_a_note_tells_when_a_charge_that_one_cell_ended_leaves_the_capacity_low(hold):
+    case = Case(series=4, low=0.14, c_rate=1.0, hold=hold)
+    notes = " ".join(judged(Log(recorded(case), case.module)).notes)
+    assert ("no hold followed" in notes) is not hold
 
 
 def test_missing_cell_voltages_give_nothing_or_say_what_is_lacking():
