@@ -22,6 +22,7 @@ from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.grading.short_test import estimate_module
 
 _USUAL_TEMPERATURE_K = 5.0
+_UNFILLED_PCT = 5.0  # Only a charge that one cell ends counts as full while it lacks more than this.
 
 
 @dataclass
@@ -153,12 +154,25 @@ def _add_capacity(found: Findings, evidence: Evidence, grader: Grader, error_pct
     if found.row["imbalance_mv"] is None and discharge.rest_imbalance_v is not None:
         found.row["imbalance_mv"] = 1000 * discharge.rest_imbalance_v
     found.measured_soh_pct = found.row["soh_pct"]
+    found.why_no_soh = _why_unfilled(found.row["soh_pct"], discharge.short_of_full_ah, grader.settings)
     found.notes += [f"The {note}."] if note else []
     unusual = celsius is not None and abs(celsius - soh.reference_temperature_c) > _USUAL_TEMPERATURE_K
     if module.beta is None and unusual:
         found.notes.append(
             f"The capacity was taken at {celsius:.0f} °C, and the type has no module.beta to correct it."
         )
+
+
+def _why_unfilled(soh_pct: float, short_ah: float | None, settings: GradeSettings) -> str | None:
+    """A charge that one cell ended counts as full, unless what it left out could change the grade."""
+    short_pct = 100 * (short_ah or 0.0) / settings.module.rated_ah
+    limits_pct = [grade.min_soh_pct for grade in settings.grading.grades.values()]
+    if short_pct <= _UNFILLED_PCT or not any(soh_pct < limit <= soh_pct + short_pct for limit in limits_pct):
+        return None
+    return (
+        f"One cell ended its charge, and no hold followed, so its SOH lies between {soh_pct:.0f} and "
+        f"{soh_pct + short_pct:.0f} %. Charge it with a hold on its highest cell, and test it again."
+    )
 
 
 def _test_temperature_c(evidence: Evidence) -> float | None:
