@@ -13,26 +13,28 @@ from pydantic import Field
 
 from battgrade import presets
 from battgrade.cycling.analysis import analyse
-from battgrade.cycling.pulse_fit import PulseSettings
+from battgrade.cycling.pulses.fit import PulseSettings
 from battgrade.cycling.rests import RestSettings
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.engine import FitSettings, fit_spectra
 from battgrade.errors import ConfigError, InputError
-from battgrade.estimators.calibration import Calibration, calibration_file
-from battgrade.grading import chunk, rapid, recorded
-from battgrade.grading.pack_screen import column_notes
-from battgrade.grading.packs import PackSettings, match
+from battgrade.estimators.soh.calibration import Calibration, calibration_file
+from battgrade.grading.rapid import estimates as rapid
 from battgrade.grading.settings import Grader, GradeSettings
 from battgrade.grading.table import GradeTable
+from battgrade.packs.matching import PackSettings, match
+from battgrade.packs.screen import column_notes
+from battgrade.pipeline import analysis as chunk
+from battgrade.pipeline import gathering as recorded
+from battgrade.pipeline.results import write_results
 from battgrade.readers import measurement
 from battgrade.readers.logs import read_logs
-from battgrade.readers.lot import scan_lot
+from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.reference import read_reference
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.spectra import read_spectra
 from battgrade.records import ModuleType, Spectrum
-from battgrade.report.batch import write_report
-from battgrade.report.results import write_results
+from battgrade.report.lot.page import write_report
 from battgrade.settings import Settings
 from battgrade.store.lot import LotRecord, has_lot
 from battgrade.store.run import read_run, start_run, update_run

@@ -14,10 +14,10 @@ from bench_rig import PAPER_UNITS, paper_unit
 from fake_bench import FakeBench, wiring
 
 from battgrade import presets
-from battgrade.bench.excitation import ExcitationSettings
-from battgrade.bench.guard import Guard
-from battgrade.bench.limits import Limits
-from battgrade.bench.sweep import measure_spectrum
+from battgrade.bench.safety.guard import Guard
+from battgrade.bench.safety.limits import Limits
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.bench.sweep.measure import measure_spectrum
 from battgrade.eis.agreement import agreement
 from battgrade.records import ModuleType, Spectrum
 

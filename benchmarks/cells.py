@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 import battgrade
-from battgrade.cycling.cells import measure_cells
+from battgrade.cycling.balance.capacities import measure_cells
 from battgrade.cycling.log import Log
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))

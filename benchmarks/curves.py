@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from battgrade.cycling.curves import CurveSettings, Run, model_curves
+from battgrade.cycling.curves.results import CurveSettings, Run, model_curves
 from battgrade.readers.measurement import read
 from battgrade.records import ModuleType
 

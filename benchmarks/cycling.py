@@ -11,7 +11,7 @@ import polars as pl
 from battgrade.cycling.analysis import analyse
 from battgrade.cycling.capacity import find_discharges
 from battgrade.cycling.log import Log
-from battgrade.cycling.pulse_fit import PulseSettings
+from battgrade.cycling.pulses.fit import PulseSettings
 from battgrade.cycling.rests import RestSettings, find_rests
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings

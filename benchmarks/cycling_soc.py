@@ -12,8 +12,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from cycler_logs import CELL, NMC, Cycler
 from cycling import DATA, PANASONIC, load, report
 
-from battgrade.cycling.model import CellModel, build_model
-from battgrade.estimators.soc import SocSettings, track
+from battgrade.cycling.model.cell_model import CellModel, build_model
+from battgrade.estimators.soc.tracking import SocSettings, track
 from battgrade.readers.measurement import read
 from battgrade.records import Trace
 

@@ -22,9 +22,9 @@ from impedance.models.circuits import CustomCircuit
 from impedance_cases import DATA, WIDE_HZ, Truth, random_spectra, real_spectra, residual_pct
 from threadpoolctl import threadpool_limits
 
+from battgrade.cli.main import main
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.engine import fit_spectra
-from battgrade.flows.cli import main
 from battgrade.records import Complexes, Spectrum
 
 TWO_ARC = "L0-R0-p(R1,CPE1)-p(R2,CPE2)-W0"

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from battgrade.estimators.life import Fleet, LifeSettings, remaining_cycles
-from battgrade.estimators.life_fade import fades, read_fade_table
-from battgrade.estimators.life_forecast import lives
+from battgrade.estimators.life.fade import fades, read_fade_table
+from battgrade.estimators.life.fleet import Fleet, LifeSettings, remaining_cycles
+from battgrade.estimators.life.forecast import lives
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "cycling"
 

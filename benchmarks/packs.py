@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from battgrade.grading.packs import PackSettings, match
+from battgrade.packs.matching import PackSettings, match
 
 LOT = Path(__file__).resolve().parents[2] / "shared" / "data" / "batches" / "a123-lfp"
 

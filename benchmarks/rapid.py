@@ -15,9 +15,9 @@ import polars as pl
 from scipy.stats import norm, truncnorm
 
 from battgrade import presets
-from battgrade.estimators.calibration import Calibration, calibrate
-from battgrade.grading.rapid import GRADED, estimate
-from battgrade.grading.rapid_check import Scores
+from battgrade.estimators.soh.calibration import Calibration, calibrate
+from battgrade.grading.rapid.check import Scores
+from battgrade.grading.rapid.estimates import GRADED, estimate
 from battgrade.grading.table import GradeTable
 from battgrade.readers.reference import ReferenceSet, read_reference
 from battgrade.records import Spectrum

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from battgrade.readers.lot import scan_lot
+from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.measurement import read
 
 ROWS = 5_000_000

@@ -23,7 +23,7 @@ MARKUP = "<img src=x>"
 # The peak comes from Linux's /proc, since getrusage would count the parent's too.
 WRITE = """
 import pathlib, sys, time
-from battgrade.report.batch import write_report
+from battgrade.report.lot.page import write_report
 write_report(pathlib.Path(sys.argv[1]))
 print(time.process_time(), pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 """

@@ -11,7 +11,7 @@ from pathlib import Path
 import polars as pl
 from running import A123, DATA, table
 
-from battgrade.flows.cli import main
+from battgrade.cli.main import main
 from battgrade.store.modules import ModuleFolder
 
 SEEDS, FOLDS = (1, 2, 3, 4), 5

@@ -2,7 +2,7 @@
 
 import sys
 
-from battgrade.flows.cli import main
+from battgrade.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -21,7 +21,7 @@ from prefect.artifacts import (
 from prefect.settings import get_current_settings
 
 from battgrade.flows.server import answers
-from battgrade.report.results import Results
+from battgrade.pipeline.results import Results
 
 _log = logging.getLogger(__name__)
 _COLUMNS = (

@@ -30,10 +30,11 @@ from prefect.types.entrypoint import EntrypointType
 from prefect.workers.process import ProcessWorker
 from tzlocal import get_localzone_name
 
+from battgrade.cli import main as cli
 from battgrade.errors import ConfigError, InputError, Stopped
-from battgrade.flows import cli, server
-from battgrade.flows.output import say, warn
-from battgrade.flows.unattended import History, last_written_s, plans_of
+from battgrade.flows import server
+from battgrade.pipeline.output import say, warn
+from battgrade.pipeline.unattended import History, last_written_s, plans_of
 from battgrade.store.run import LOCK_FILE
 
 _MISSED_AFTER = timedelta(hours=1)

@@ -12,9 +12,9 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from prefect.utilities.annotations import quote
 
 from battgrade.errors import Stopped
-from battgrade.flows.grade_config import AnalysisSettings
 from battgrade.flows.server import LOOPBACK
-from battgrade.flows.stopping import Stop
+from battgrade.pipeline.config import AnalysisSettings
+from battgrade.pipeline.stopping import Stop
 
 _Item = TypeVar("_Item")
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 12, 100

@@ -18,14 +18,14 @@ from battgrade.bench.simulator.truth import truth_table
 from battgrade.errors import BattgradeError, Stopped
 from battgrade.flows import server
 from battgrade.flows.artifacts import Artifacts
-from battgrade.flows.bench import BenchRun
 from battgrade.flows.fan_out import FanOut, fanning_out
-from battgrade.flows.logs import LOG_FILE, logging_to
-from battgrade.flows.output import say, warn
-from battgrade.flows.sources import Job
-from battgrade.flows.stopping import Stop
-from battgrade.grading.chunk import lot_circuit
-from battgrade.report.results import Results
+from battgrade.pipeline.analysis import lot_circuit
+from battgrade.pipeline.bench.channels import BenchRun
+from battgrade.pipeline.job import Job
+from battgrade.pipeline.logs import LOG_FILE, logging_to
+from battgrade.pipeline.output import say, warn
+from battgrade.pipeline.results import Results
+from battgrade.pipeline.stopping import Stop
 from battgrade.store.lot import copy_truth
 from battgrade.store.run import read_run, run_label, update_run
 from battgrade.store.tables import write_table

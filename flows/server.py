@@ -25,7 +25,7 @@ from prefect.events.worker import EventsWorker
 from prefect.settings import get_current_settings
 
 from battgrade.errors import BattgradeError, ConfigError
-from battgrade.flows.output import warn
+from battgrade.pipeline.output import warn
 from battgrade.store.files import write_json
 
 LOOPBACK = "127.0.0.1"

@@ -11,12 +11,13 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import State
 
 from battgrade.eis.circuit import CircuitSettings
-from battgrade.grading import chunk, recorded
 from battgrade.grading.settings import Grader
-from battgrade.readers.lot import LotModule
+from battgrade.pipeline import analysis as chunk
+from battgrade.pipeline import gathering as recorded
+from battgrade.pipeline.results import Results, write_results
+from battgrade.readers.lot.scan import LotModule
 from battgrade.readers.settings import ReadSettings
-from battgrade.report.batch import write_report
-from battgrade.report.results import Results, write_results
+from battgrade.report.lot.page import write_report
 from battgrade.store.lot import LotRecord
 from battgrade.store.modules import Entry
 

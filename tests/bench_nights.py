@@ -6,16 +6,16 @@ from types import SimpleNamespace
 from unittest import mock
 
 from battgrade import presets
-from battgrade.bench import loading
-from battgrade.bench.supervisor import Supervisor
+from battgrade.bench.loading import loader as loading
+from battgrade.bench.supervisor.link import Supervisor
 from battgrade.errors import BenchFault
-from battgrade.flows import bench
-from battgrade.flows.grade_config import Config
-from battgrade.flows.sources import prepare
-from battgrade.flows.stopping import Stop
-from battgrade.flows.terminal import TerminalOperator
-from battgrade.grading.chunk import analyse
 from battgrade.grading.results import modules_table
+from battgrade.pipeline.analysis import analyse
+from battgrade.pipeline.bench import channels as bench
+from battgrade.pipeline.bench.console import TerminalOperator
+from battgrade.pipeline.config import Config
+from battgrade.pipeline.job import prepare
+from battgrade.pipeline.stopping import Stop
 
 
 def _with_retries(retries, **_):

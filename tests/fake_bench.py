@@ -16,8 +16,8 @@ from bench_rig import Rig, VirtualClock
 from fake_daq import FakeDaq, Flaws
 from mock_scpi import N3300, N5700, Rp7900
 
-from battgrade.bench.drivers.nidaq import NidaqSettings
-from battgrade.bench.drivers.scpi import ScpiSettings
+from battgrade.bench.drivers.daq.settings import NidaqSettings
+from battgrade.bench.drivers.scpi.settings import ScpiSettings
 from battgrade.bench.instruments import holding
 from battgrade.errors import ConfigError
 

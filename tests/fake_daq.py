@@ -18,7 +18,7 @@ from nidaqmx.constants import AcquisitionType, ChannelType, Level, WDTTaskAction
 from nidaqmx.errors import DaqError
 from nidaqmx.utils import unflatten_channel_string
 
-from battgrade.bench.drivers.wiring import chassis_of
+from battgrade.bench.drivers.daq.wiring import chassis_of
 
 TIMEBASE_HZ, MAX_RATE_HZ = 20e6, 250e3
 READ_FAULTS = {"timeout": -200284, "overflow": -200279}

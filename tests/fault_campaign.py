@@ -15,8 +15,8 @@ from rig_faults import NOTHING, after, opens, when
 from sound_modules import on_simulator
 
 from battgrade import presets
-from battgrade.bench.limits import Limits
 from battgrade.bench.protocol import Protocol
+from battgrade.bench.safety.limits import Limits
 from battgrade.bench.simulator.lot import make_battery
 from battgrade.grading.table import GradeTable
 from battgrade.records import ModuleType, Trace

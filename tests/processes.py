@@ -14,7 +14,7 @@ from remote_daq import served
 
 from battgrade import presets
 from battgrade.bench.simulator.lot import make_battery
-from battgrade.bench.supervisor import NOTE
+from battgrade.bench.supervisor.link import NOTE
 from battgrade.records import ModuleType
 
 

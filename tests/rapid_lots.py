@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from battgrade import presets
-from battgrade.estimators.calibration import calibrate
+from battgrade.estimators.soh.calibration import calibrate
 from battgrade.grading.table import GradeTable
 from battgrade.readers.reference import ReferenceSet
 from battgrade.records import ModuleType, Spectrum

@@ -10,9 +10,9 @@ import numpy as np
 import xlsxwriter
 
 from battgrade.errors import InputError
-from battgrade.readers.manifest import read_manifest
+from battgrade.readers.manifest.table import read_manifest
 from battgrade.readers.measurement import read
-from battgrade.readers.tables import read_table
+from battgrade.readers.tables.table import read_table
 
 NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
 

@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 
 from battgrade import presets
-from battgrade.bench.guard import Guard
-from battgrade.bench.interlocks import contact_problem
 from battgrade.bench.journal import Journal
-from battgrade.bench.limits import Limits
-from battgrade.bench.plausibility import Plausibility
-from battgrade.bench.probing import silent
 from battgrade.bench.procedure import Procedure
 from battgrade.bench.protocol import Protocol
+from battgrade.bench.safety.guard import Guard
+from battgrade.bench.safety.interlocks import contact_problem
+from battgrade.bench.safety.limits import Limits
+from battgrade.bench.safety.plausibility import Plausibility
+from battgrade.bench.safety.probing import silent
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
 from battgrade.errors import Trip

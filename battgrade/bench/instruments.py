@@ -11,8 +11,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from battgrade.bench.drivers.nidaq import NidaqSettings
-from battgrade.bench.drivers.scpi import ScpiSettings
+from battgrade.bench.drivers.daq.settings import NidaqSettings
+from battgrade.bench.drivers.scpi.settings import ScpiSettings
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.errors import ConfigError
 from battgrade.store.files import safe_name

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from battgrade.bench.background import Background
-from battgrade.bench.identity import Expectation
+from battgrade.bench.loading.identity import Expectation
 from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import ModuleFolder, ModuleRecord
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from battgrade.bench.excitation import ExcitationSettings, duration_s
 from battgrade.bench.protocol import CapacityTest, Protocol, Pulse, Rest
+from battgrade.bench.sweep.excitation import ExcitationSettings, duration_s
 
 _HOLD_H = 0.22  # what a voltage hold adds to a charge or discharge, on a typical aged module
 _ARRIVAL_SOC_PCT = 35.0

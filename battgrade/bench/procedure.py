@@ -8,15 +8,15 @@ from datetime import datetime
 
 import numpy as np
 
-from battgrade.bench.excitation import ExcitationSettings
-from battgrade.bench.guard import Guard
-from battgrade.bench.identity import count_doubt, manifest_doubt, resume_doubt
 from battgrade.bench.journal import Journal
-from battgrade.bench.lfp_check import PULSE_CEILING_V, may_be_lfp, require_not_lfp
-from battgrade.bench.probing import LEAST_OHM_AH
+from battgrade.bench.loading.identity import count_doubt, manifest_doubt, resume_doubt
 from battgrade.bench.protocol import CapacityTest, Protocol, Pulse, Rest
 from battgrade.bench.runner import Runner
-from battgrade.bench.sweep import Sweep, measure_spectrum
+from battgrade.bench.safety.guard import Guard
+from battgrade.bench.safety.lfp_check import PULSE_CEILING_V, may_be_lfp, require_not_lfp
+from battgrade.bench.safety.probing import LEAST_OHM_AH
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.bench.sweep.measure import Sweep, measure_spectrum
 from battgrade.errors import WrongModule
 from battgrade.records import Spectrum, Trace
 from battgrade.store.modules import Kind, Measurement

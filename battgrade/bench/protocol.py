@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from battgrade.bench.excitation import ExcitationSettings
+from battgrade.bench.sweep.excitation import ExcitationSettings
 from battgrade.settings import Settings
 
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from battgrade.bench.guard import Guard
-from battgrade.bench.probing import GENTLE_C, Prober, Progress, per_cell_v, silent
 from battgrade.bench.protocol import Pulse, Rest
-from battgrade.cycling.ocv import predict_ocv
+from battgrade.bench.safety.guard import Guard
+from battgrade.bench.safety.probing import GENTLE_C, Prober, Progress, per_cell_v, silent
+from battgrade.cycling.relaxation import predict_ocv
 from battgrade.records import Floats, Trace
 
 _FAST_S = 0.1  # sample period at an edge

@@ -13,9 +13,15 @@ from battgrade.cycling.capacity import energy_wh
 from battgrade.cycling.efficiency import efficiencies_pct
 from battgrade.cycling.incremental import incremental_capacity
 from battgrade.cycling.log import Log
-from battgrade.cycling.model import CellModel, ModelSettings, build_model, capacity_and_curve, soc_by_row
-from battgrade.cycling.pulse_fit import PulseFit, PulseSettings, fit_pulses
-from battgrade.cycling.pulses import Pulse
+from battgrade.cycling.model.cell_model import (
+    CellModel,
+    ModelSettings,
+    build_model,
+    capacity_and_curve,
+    soc_by_row,
+)
+from battgrade.cycling.pulses.detection import Pulse
+from battgrade.cycling.pulses.fit import PulseFit, PulseSettings, fit_pulses
 from battgrade.cycling.resistance import resistance_after
 from battgrade.errors import InputError
 from battgrade.records import Floats

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from battgrade.cycling.capacity import Discharge, find_discharges
 from battgrade.cycling.fullness import Fullness, fullness_before
 from battgrade.cycling.limits import Limits
-from battgrade.cycling.pulses import Pulse, find_pulses
+from battgrade.cycling.pulses.detection import Pulse, find_pulses
 from battgrade.cycling.rests import Rest, RestSettings, find_rests
 from battgrade.cycling.steps import Step, find_steps, median, row_charges_ah
 from battgrade.errors import InputError

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from battgrade.cycling.pulses import Pulse, find_pulses, steps_from_rest
+from battgrade.cycling.pulses.detection import Pulse, find_pulses, steps_from_rest
 from battgrade.cycling.steps import Step, find_steps
 from battgrade.records import ModuleType, Trace
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pydantic import Field
 
 from battgrade.cycling.limits import Limits
-from battgrade.cycling.ocv import OcvEstimate, OcvMethod, predict_ocv
+from battgrade.cycling.relaxation import OcvEstimate, OcvMethod, predict_ocv
 from battgrade.cycling.steps import Step, find_steps
 from battgrade.records import ModuleType, Trace
 from battgrade.settings import Settings

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from battgrade.cycling.balance.capacities import Cells, measure_cells
 from battgrade.cycling.capacity import Discharge
-from battgrade.cycling.cells import Cells, measure_cells
 from battgrade.cycling.log import Log
 from battgrade.grading.evidence import Evidence
 

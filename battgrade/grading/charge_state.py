@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from battgrade.cycling.log import Log
-from battgrade.cycling.model import build_model
-from battgrade.cycling.open_circuit import OcvCurve, soc_from_voltage
-from battgrade.cycling.open_circuit_fit import measure_curve
+from battgrade.cycling.model.cell_model import build_model
+from battgrade.cycling.model.fit_ocv_curve import measure_curve
+from battgrade.cycling.model.ocv_curve import OcvCurve, soc_from_voltage
 from battgrade.errors import InputError
-from battgrade.estimators.soc import track
+from battgrade.estimators.soc.tracking import track
 from battgrade.grading.evidence import Evidence
-from battgrade.grading.rapid import impedance_soc
+from battgrade.grading.rapid.estimates import impedance_soc
 from battgrade.grading.settings import Grader
 from battgrade.store.modules import Kind
 

@@ -17,9 +17,9 @@ from battgrade.grading.balance import balance
 from battgrade.grading.charge_state import charge_state, resting_voltage
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.intake import Verdict, refusal, self_discharge_mv_per_day
+from battgrade.grading.rapid.short_test import estimate_module
 from battgrade.grading.remarks import read_remarks
 from battgrade.grading.settings import Grader, GradeSettings
-from battgrade.grading.short_test import estimate_module
 
 _USUAL_TEMPERATURE_K = 5.0
 _UNFILLED_PCT = 5.0  # Only a charge that one cell ends counts as full while it lacks more than this.

@@ -11,7 +11,7 @@ import polars as pl
 
 from battgrade.bench.plan import expected_hours
 from battgrade.bench.protocol import Protocol
-from battgrade.estimators.life import remaining_cycles
+from battgrade.estimators.life.fleet import remaining_cycles
 from battgrade.grading.findings import Findings
 from battgrade.grading.lot_resistance import LotResistance
 from battgrade.grading.settings import Grader

@@ -12,11 +12,11 @@ from battgrade.bench.protocol import Protocol
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.engine import FitSettings
 from battgrade.errors import ConfigError
-from battgrade.estimators.calibration import Calibration
-from battgrade.estimators.life import Fleet, LifeSettings, read_fleet
-from battgrade.estimators.soc import SocSettings
-from battgrade.grading.packs import PackSettings
+from battgrade.estimators.life.fleet import Fleet, LifeSettings, read_fleet
+from battgrade.estimators.soc.tracking import SocSettings
+from battgrade.estimators.soh.calibration import Calibration
 from battgrade.grading.table import GradeTable
+from battgrade.packs.matching import PackSettings
 from battgrade.records import ModuleType
 from battgrade.settings import Settings
 

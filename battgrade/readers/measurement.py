@@ -10,22 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers import (
-    auxiliary,
-    columns,
-    dating,
-    leftovers,
-    manifest_columns,
-    neware,
-    palmsens,
-    physics,
-)
-from battgrade.readers.contents import Contents, NotAMeasurement, open_contents
-from battgrade.readers.joining import joined
-from battgrade.readers.layout import Layout
+from battgrade.readers.formats import auxiliary, columns, leftovers, neware, palmsens
+from battgrade.readers.formats import signs_and_units as physics
+from battgrade.readers.formats.contents import Contents, NotAMeasurement, open_contents
+from battgrade.readers.formats.joining import joined
+from battgrade.readers.formats.layout import Layout
+from battgrade.readers.formats.sweeps import read_sweeps
+from battgrade.readers.lot import dating
+from battgrade.readers.manifest import columns as manifest_columns
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.sheets import Sheet
-from battgrade.readers.sweeps import read_sweeps
+from battgrade.readers.tables.sheets import Sheet
 from battgrade.records import ModuleType, Spectrum, Trace
 from battgrade.store.modules import Unused
 

@@ -70,7 +70,7 @@ def read_reference(
     folder: Path, settings: ReadSettings | None = None, *, labels: bool = True
 ) -> ReferenceSet:
     """A reference set, from its folder, its measurements table, or the `grade` run that wrote it."""
-    from battgrade.readers.tables import read_table
+    from battgrade.readers.tables.table import read_table
 
     path = _measurements_file(folder)
     numbers = (*(LABELS if labels else ()), *CONDITIONS, f"{FEATURE_PREFIX}*")

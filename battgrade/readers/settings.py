@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from battgrade.readers.units import QUANTITY, factor
+from battgrade.readers.tables.units import QUANTITY, factor
 from battgrade.settings import Settings
 
 

@@ -10,10 +10,10 @@ from urllib.parse import quote
 
 import polars as pl
 
-from battgrade.grading.comparison import Comparison, count_column
-from battgrade.grading.comparison_variants import Variant
-from battgrade.report.batch_facts import quantity
-from battgrade.report.batch_run import outcomes
+from battgrade.comparison.table import Comparison, count_column
+from battgrade.comparison.variants import Variant
+from battgrade.report.lot.facts import quantity
+from battgrade.report.lot.folder import outcomes
 from battgrade.report.pages import Figure, figure, label, render
 from battgrade.store.files import write_text
 

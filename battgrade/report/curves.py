@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from battgrade.cycling.curves import CurveSet, Run
+from battgrade.cycling.curves.results import CurveSet, Run
 from battgrade.report.pages import Figure, Section, figure, label, write_plots
 
 _COLOURS = ("#17618f", "#d9730d", "#2e8b62", "#b5364b", "#7554a3", "#8a6d3b", "#3aa6b9", "#5d6b7a")

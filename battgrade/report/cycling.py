@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from battgrade.cycling.analysis import Analysis
 from battgrade.cycling.log import Log
-from battgrade.cycling.model import CellModel
+from battgrade.cycling.model.cell_model import CellModel
 from battgrade.records import Floats, Trace
 from battgrade.report.pages import Figure, Section, figure, label, write_plots
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from battgrade.estimators.life_fade import Fade
-from battgrade.estimators.life_forecast import Lives
+from battgrade.estimators.life.fade import Fade
+from battgrade.estimators.life.forecast import Lives
 from battgrade.report.pages import Figure, Section, figure, label, write_plots
 
 _FLEET, _GOING, _READING = "#9aa7b5", "#17618f", "#d9730d"

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from battgrade.grading.pack_reasons import BEFORE_BUILDING
-from battgrade.grading.packs import FORMAT_VERSION, MATCHING_FILE
-from battgrade.report import batch_facts as facts
-from battgrade.report.batch_run import Row
+from battgrade.packs.matching import FORMAT_VERSION, MATCHING_FILE
+from battgrade.packs.reasons import BEFORE_BUILDING
+from battgrade.report.lot import facts
+from battgrade.report.lot.folder import Row
 from battgrade.report.pages import render
 from battgrade.store.files import read_versioned, write_text
 from battgrade.store.tables import read_parquet

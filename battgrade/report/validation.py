@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from battgrade.estimators.calibration import FOLDER, Calibration
-from battgrade.estimators.calibration_cubic import SocCurve
-from battgrade.estimators.calibration_model import Model
-from battgrade.estimators.soc_impedance import NAMES
-from battgrade.grading.rapid_check import Scores, validate
-from battgrade.grading.rapid_risk import risk_limit
+from battgrade.estimators.soc.curve import SocCurve
+from battgrade.estimators.soc.impedance import NAMES
+from battgrade.estimators.soh.calibration import FOLDER, Calibration
+from battgrade.estimators.soh.model import Model
+from battgrade.grading.rapid.check import Scores, validate
+from battgrade.grading.rapid.risk import risk_limit
 from battgrade.grading.table import REJECT, GradeTable
 from battgrade.report.pages import Figure, Section, figure, label, write_plots
 from battgrade.store.tables import write_table

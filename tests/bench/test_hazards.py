@@ -25,7 +25,7 @@ from rig_faults import (
 )
 
 from battgrade.bench.simulator.lot import make_battery
-from battgrade.flows import bench as bench_flow
+from battgrade.pipeline.bench import channels as bench_flow
 from battgrade.records import ModuleType
 from battgrade.store.modules import ModuleFolder
 
@@ -228,7 +228,7 @@ def test_a_stalled_disk_does_not_stall_the_interlocks(grade, monkeypatch):
             save(folder, record, **options)
 
         monkeypatch.setattr(ModuleFolder, "save", stalling)
-        monkeypatch.setattr("battgrade.bench.loading.OperatorLoader.checkpoint_s", 0.0)
+        monkeypatch.setattr("battgrade.bench.loading.loader.OperatorLoader.checkpoint_s", 0.0)
         assert grade(fake).first["grade"] == "A"
     assert stalls[1], "the charge did not go on to its end while the disk stalled"
 

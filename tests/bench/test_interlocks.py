@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from battgrade.bench.guard import Guard, Trip
 from battgrade.bench.instruments import holding
-from battgrade.bench.limits import Limits, require_safe
 from battgrade.bench.protocol import Protocol, Pulse
 from battgrade.bench.runner import Runner
+from battgrade.bench.safety.guard import Guard, Trip
+from battgrade.bench.safety.limits import Limits, require_safe
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
 from battgrade.errors import ConfigError, Stopped

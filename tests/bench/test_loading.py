@@ -8,9 +8,9 @@ from bench_rig import Circuit
 from fake_bench import FakeBench
 from rig_faults import opens, when
 
-from battgrade.bench import loading
+from battgrade.bench.loading import loader as loading
 from battgrade.bench.simulator.lot import make_battery
-from battgrade.flows.terminal import TerminalOperator
+from battgrade.pipeline.bench.console import TerminalOperator
 from battgrade.records import ModuleType
 from battgrade.store.modules import ModuleFolder
 

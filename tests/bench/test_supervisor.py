@@ -8,11 +8,11 @@ from bench_rig import paper_unit
 from fake_bench import FakeBench, wiring
 from processes import note_of, wait_until
 
-from battgrade.bench import supervisor as supervisor_module
 from battgrade.bench.instruments import holding
-from battgrade.bench.limits import Limits
+from battgrade.bench.safety.limits import Limits
 from battgrade.bench.simulator.bench import SimulatedSettings
-from battgrade.bench.supervisor import needs_supervisor, supervising
+from battgrade.bench.supervisor import link as supervisor_module
+from battgrade.bench.supervisor.link import needs_supervisor, supervising
 from battgrade.errors import ConfigError
 from battgrade.records import ModuleType
 

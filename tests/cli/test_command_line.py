@@ -9,8 +9,8 @@ import yaml
 
 from battgrade import presets
 from battgrade.bench.protocol import Protocol
-from battgrade.flows.cli import main
-from battgrade.flows.usage import COMMANDS
+from battgrade.cli.main import main
+from battgrade.cli.usage import COMMANDS
 from battgrade.records import ModuleType
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -62,7 +62,7 @@ def test_a_mistake_gets_a_short_message_and_writes_nothing(cli, tmp_path, monkey
 
 def test_a_mistake_and_a_dry_run_never_import_prefect(tmp_path):
     program = (
-        "import sys; from battgrade.flows.cli import main;"
+        "import sys; from battgrade.cli.main import main;"
         "print(main(['modul.v_min=1']), main(['dry_run=true']), 'prefect' in sys.modules)"
     )
     printed = subprocess.run(

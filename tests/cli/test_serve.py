@@ -12,8 +12,9 @@ import pytest
 from prefect.settings import PREFECT_API_URL, temporary_settings
 from processes import started, wait_until
 
-from battgrade.flows import cli, deployment
-from battgrade.flows.commands.serve import Config
+from battgrade.cli import main as cli
+from battgrade.cli.commands.serve import Config
+from battgrade.flows import deployment
 from battgrade.store.lot import LotRecord
 from battgrade.store.modules import Measurement, ModuleFolder, ModuleRecord
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from battgrade.cycling.analysis import analyse
 from battgrade.cycling.log import Log
-from battgrade.cycling.model import build_model
-from battgrade.estimators.soc import SocSettings, track
+from battgrade.cycling.model.cell_model import build_model
+from battgrade.estimators.soc.tracking import SocSettings, track
 from battgrade.records import Trace
 
 MODULE = ("module.rated_ah=10", "module.v_min=3", "module.v_max=4.2")

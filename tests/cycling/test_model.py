@@ -5,10 +5,10 @@ import pytest
 from cycler_logs import CELL, LFP, NMC, Cycler
 
 from battgrade.cycling.analysis import analyse
-from battgrade.cycling.circuit import recur
 from battgrade.cycling.log import Log
-from battgrade.cycling.model import CellModel, build_model
-from battgrade.cycling.open_circuit import OcvCurve, soc_from_voltage
+from battgrade.cycling.model.cell_model import CellModel, build_model
+from battgrade.cycling.model.circuit import recur
+from battgrade.cycling.model.ocv_curve import OcvCurve, soc_from_voltage
 from battgrade.errors import InputError
 
 MIDDLE = np.array([35.0, 55.0, 75.0])

@@ -3,8 +3,8 @@ import pytest
 from cycler_logs import CELL, Cycler
 
 from battgrade.cycling.log import Log
-from battgrade.cycling.pulse_fit import PulseSettings, fit_pulses
-from battgrade.cycling.pulses import find_pulses
+from battgrade.cycling.pulses.detection import find_pulses
+from battgrade.cycling.pulses.fit import PulseSettings, fit_pulses
 from battgrade.cycling.resistance import dc_resistance
 from battgrade.errors import ConfigError
 from battgrade.records import Trace

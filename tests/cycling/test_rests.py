@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from cycler_logs import CELL, Cycler
 
-from battgrade.cycling.ocv import predict_ocv
+from battgrade.cycling.relaxation import predict_ocv
 from battgrade.cycling.rests import RestSettings, find_rests
 
 SPREAD = (*((0.0012, tau_s) for tau_s in (3, 15, 70, 300)), (0.0006, 1500))

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from cycler_logs import CELL, LFP, LFP_CELL, NMC, Cycler
 
-from battgrade.cycling.model import CellModel
+from battgrade.cycling.model.cell_model import CellModel
 from battgrade.errors import ConfigError
-from battgrade.estimators.kalman import integrated_decay
-from battgrade.estimators.soc import SocSettings, track
+from battgrade.estimators.soc.kalman import integrated_decay
+from battgrade.estimators.soc.tracking import SocSettings, track
 
 FILTERS = ["ekf", "ekf_continuous", "ekf_rls"]
 METHODS = [*FILTERS, "ocv", "coulomb"]

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from battgrade.bench.awake import kept_awake
+from battgrade.bench.safety.awake import kept_awake
 
 posix = pytest.mark.skipif(os.name == "nt", reason="the stand-ins are shell scripts")
 GRANTS = 'echo $$ > "$0.pid"; exec cat'
@@ -43,9 +43,7 @@ def test_sleep_is_held_off_for_the_block_even_where_the_lid_switch_is_refused(sy
 @posix
 def test_the_request_does_not_outlive_a_killed_run(system):
     holder = system(GRANTS)
-    code = (
-        "from battgrade.bench.awake import kept_awake\nwith kept_awake() as w: print(w, flush=True); input()"
-    )
+    code = "from battgrade.bench.safety.awake import kept_awake\nwith kept_awake() as w: print(w, flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as run:
         assert run.stdout.readline().strip() == b"None"
         process = holder()
@@ -59,7 +57,7 @@ def test_the_request_does_not_outlive_a_killed_run(system):
 )
 def test_a_refusal_or_silence_is_a_warning(system, monkeypatch, script, words):
     system(script)
-    monkeypatch.setattr("battgrade.bench.awake._ANSWER_S", 0.2 if "sleep" in script else 30)
+    monkeypatch.setattr("battgrade.bench.safety.awake._ANSWER_S", 0.2 if "sleep" in script else 30)
     with kept_awake() as warning:
         assert words in warning and "Turn sleep off" in warning
 

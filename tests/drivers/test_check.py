@@ -12,13 +12,13 @@ from daq_models import USB_6211, X_SERIES
 from fake_bench import COARSE, FakeBench, wiring
 from fake_daq import Flaws
 
-from battgrade.bench.commission import SelfTest
-from battgrade.bench.correction import smoothed
-from battgrade.bench.drivers.nidaq import NidaqSettings
-from battgrade.bench.excitation import ExcitationSettings
+from battgrade.bench.check.self_test import SelfTest
+from battgrade.bench.drivers.daq.settings import NidaqSettings
 from battgrade.bench.instruments import holding
-from battgrade.bench.limits import Limits
-from battgrade.bench.sweep import measure_spectrum
+from battgrade.bench.safety.limits import Limits
+from battgrade.bench.sweep.correction import smoothed
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.bench.sweep.measure import measure_spectrum
 from battgrade.errors import ConfigError, InputError
 from battgrade.records import ModuleType
 

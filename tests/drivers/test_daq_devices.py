@@ -11,11 +11,11 @@ from fake_bench import COARSE, FakeBench, wiring
 from fake_daq import Flaws
 
 from battgrade.bench.channel import Waveform
-from battgrade.bench.drivers.daq_input import snapshot
-from battgrade.bench.excitation import ExcitationSettings
-from battgrade.bench.guard import Guard
-from battgrade.bench.limits import Limits
-from battgrade.bench.sweep import measure_spectrum
+from battgrade.bench.drivers.daq.inputs import snapshot
+from battgrade.bench.safety.guard import Guard
+from battgrade.bench.safety.limits import Limits
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.bench.sweep.measure import measure_spectrum
 from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import ModuleType
 

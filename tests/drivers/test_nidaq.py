@@ -15,12 +15,12 @@ from fake_daq import Flaws
 
 from battgrade import presets
 from battgrade.bench.channel import Waveform
-from battgrade.bench.drivers import daq_input
-from battgrade.bench.drivers.nidaq import NidaqSettings
-from battgrade.bench.excitation import ExcitationSettings
-from battgrade.bench.guard import Trip
-from battgrade.bench.limits import Limits
-from battgrade.bench.sweep import measure_spectrum
+from battgrade.bench.drivers.daq import inputs as daq_input
+from battgrade.bench.drivers.daq.settings import NidaqSettings
+from battgrade.bench.safety.guard import Trip
+from battgrade.bench.safety.limits import Limits
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.bench.sweep.measure import measure_spectrum
 from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import ModuleType, Trace
 
@@ -340,6 +340,6 @@ def test_without_the_driver_the_message_says_what_to_install(monkeypatch):
 
 
 def test_the_settings_import_neither_backend():
-    code = "import sys, battgrade.bench.drivers.scpi, battgrade.bench.drivers.nidaq; print(*sys.modules)"
+    code = "import sys, battgrade.bench.drivers.scpi.settings, battgrade.bench.drivers.daq.settings; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "battgrade.bench.drivers.visa" in modules and not {"nidaqmx", "pyvisa"} & set(modules.split())
+    assert "battgrade.bench.drivers.scpi.visa" in modules and not {"nidaqmx", "pyvisa"} & set(modules.split())

@@ -12,11 +12,11 @@ from fake_bench import COARSE, FakeBench, wiring
 
 from battgrade import presets
 from battgrade.bench.channel import DeviceLimits
-from battgrade.bench.drivers.dialect import load_dialect
-from battgrade.bench.drivers.scpi import ScpiSettings
-from battgrade.bench.excitation import ExcitationSettings
-from battgrade.bench.guard import Trip
-from battgrade.bench.sweep import measure_spectrum
+from battgrade.bench.drivers.scpi.dialect import load_dialect
+from battgrade.bench.drivers.scpi.settings import ScpiSettings
+from battgrade.bench.safety.guard import Trip
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.bench.sweep.measure import measure_spectrum
 from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import ModuleType
 

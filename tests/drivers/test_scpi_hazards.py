@@ -18,11 +18,11 @@ from processes import wait_until
 
 from battgrade import presets
 from battgrade.bench.channel import DeviceLimits, Waveform
-from battgrade.bench.drivers.scpi import ScpiSettings
-from battgrade.bench.guard import Guard, Trip
+from battgrade.bench.drivers.scpi.settings import ScpiSettings
 from battgrade.bench.instruments import holding
-from battgrade.bench.limits import Limits
 from battgrade.bench.runner import Runner
+from battgrade.bench.safety.guard import Guard, Trip
+from battgrade.bench.safety.limits import Limits
 from battgrade.bench.simulator.lot import make_battery
 from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import ModuleType
@@ -362,7 +362,7 @@ def test_another_instrument_at_the_address_is_not_taken_for_ours():
 OTHER_RUN = """
 import json, sys
 from battgrade.bench.channel import DeviceLimits
-from battgrade.bench.drivers.scpi import ScpiSettings
+from battgrade.bench.drivers.scpi.settings import ScpiSettings
 channel = ScpiSettings.parse(json.loads(sys.argv[1])).make_channels(None)[0]
 channel.open(DeviceLimits(11, 17, 50))
 channel.close()
@@ -393,7 +393,7 @@ def test_a_supply_that_another_run_holds_under_another_address_is_left_alone(kin
 
 
 def test_a_process_that_lives_on_lets_go_of_a_closed_instrument(monkeypatch):
-    monkeypatch.setattr("battgrade.bench.drivers.scpi_roster._KEPT_S", 0)
+    monkeypatch.setattr("battgrade.bench.drivers.scpi.roster._KEPT_S", 0)
     with bench() as fake:
         channel, serial = opened(fake), " ".join(fake.mocks[0].identity.split(",")[1:3])
 

@@ -8,11 +8,11 @@ from bench_rig import Circuit, paper_unit
 from hypothesis import given
 from hypothesis import strategies as st
 
-from battgrade.bench import excitation
 from battgrade.bench.channel import Abilities
-from battgrade.bench.excitation import ExcitationSettings, duration_s, plan, unit_cycle
-from battgrade.bench.lockin import lock_in
-from battgrade.bench.sweep import measure_spectrum
+from battgrade.bench.sweep import excitation
+from battgrade.bench.sweep.excitation import ExcitationSettings, duration_s, plan, unit_cycle
+from battgrade.bench.sweep.lockin import lock_in
+from battgrade.bench.sweep.measure import measure_spectrum
 from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import ModuleType, Spectrum, Trace
 

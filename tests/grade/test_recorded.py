@@ -9,7 +9,7 @@ import pytest
 from recorded_lots import CELL, KEYS, write_lot
 
 import battgrade
-from battgrade.grading.earlier import earlier_readings, earlier_warnings
+from battgrade.grading.previous_run import earlier_readings, earlier_warnings
 from battgrade.store.files import sha256
 from battgrade.store.lot import LotRecord
 from battgrade.store.run import read_run

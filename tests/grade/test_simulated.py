@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from processes import latest_flow_run, wait_until
 
-from battgrade.flows.cli import main
+from battgrade.cli.main import main
 from battgrade.store.modules import ModuleFolder
 
 LOT = ["batch.size=8", "instrument.channels=2", "seed=5"]

@@ -5,7 +5,7 @@ import json
 import polars as pl
 import pytest
 
-from battgrade.flows.cli import main
+from battgrade.cli.main import main
 from battgrade.store.modules import ModuleFolder
 
 SOUND = "instrument.lot.defect_share=0"

@@ -3,9 +3,9 @@ import polars as pl
 import pytest
 
 from battgrade.errors import InputError
-from battgrade.estimators.life import LifeSettings, read_fleet, remaining_cycles
-from battgrade.estimators.life_fade import fades, read_fade_table
-from battgrade.estimators.life_forecast import lives
+from battgrade.estimators.life.fade import fades, read_fade_table
+from battgrade.estimators.life.fleet import LifeSettings, read_fleet, remaining_cycles
+from battgrade.estimators.life.forecast import lives
 
 RATED_AH = 2.0
 KNEE = ([0, 900, 1000, 1300], [100, 82, 70, 34])  # Cycle and SOH of a module of the usual pace.

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from pack_cases import audit, brute_force_ah, hidden_packs, modules, random_modules
 
 from battgrade.errors import InputError
-from battgrade.grading.pack_screen import take_stock
-from battgrade.grading.pack_stock import pools
-from battgrade.grading.packs import PackSettings, match
+from battgrade.packs.matching import PackSettings, match
+from battgrade.packs.screen import take_stock
+from battgrade.packs.stock import pools
 
 LIMITS = st.fixed_dictionaries(
     {

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from rapid_lots import MODULE, TABLE, calibration, changed, lot
 
-from battgrade.estimators.calibration import Calibration
+from battgrade.estimators.soh.calibration import Calibration
 from battgrade.readers.reference import read_reference, write_reference
 from battgrade.report.validation import write_calibration
 

@@ -11,8 +11,8 @@ import pytest
 from rapid_lots import HERTZ, MODULE, TABLE, calibration, changed, lot, with_soc
 
 from battgrade.errors import ConfigError, InputError
-from battgrade.estimators.calibration import Calibration, CalibrationSettings, calibrate
-from battgrade.grading.rapid import estimate
+from battgrade.estimators.soh.calibration import Calibration, CalibrationSettings, calibrate
+from battgrade.grading.rapid.estimates import estimate
 from battgrade.grading.table import GradeTable
 from battgrade.readers.reference import read_reference
 from battgrade.records import Spectrum

@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rapid_lots import TABLE, calibration, changed, lot
 
-from battgrade.estimators.calibration import calibrate
-from battgrade.estimators.conformal import Errors, conformal_quantile, modules_needed
-from battgrade.estimators.features import choose_inputs
-from battgrade.estimators.regress_kernel import NOISE_RATIOS, Kernel, fit_kernel
-from battgrade.estimators.regress_trees import fit_forest
-from battgrade.grading.rapid import estimate
-from battgrade.grading.rapid_check import Scores, validate
-from battgrade.grading.rapid_risk import grade_bands, misgrade_risk, risk_limit
+from battgrade.estimators.soh.calibration import calibrate
+from battgrade.estimators.soh.conformal import Errors, conformal_quantile, modules_needed
+from battgrade.estimators.soh.features import choose_inputs
+from battgrade.estimators.soh.regression.kernel import NOISE_RATIOS, Kernel, fit_kernel
+from battgrade.estimators.soh.regression.trees import fit_forest
+from battgrade.grading.rapid.check import Scores, validate
+from battgrade.grading.rapid.estimates import estimate
+from battgrade.grading.rapid.risk import grade_bands, misgrade_risk, risk_limit
 
 
 @pytest.mark.parametrize("shape", ["linear", "gaussian", "matern32"])

@@ -6,9 +6,9 @@ import pytest
 from rapid_lots import calibration, randles
 
 from battgrade.errors import InputError
-from battgrade.estimators.calibration import Calibration, calibrate
-from battgrade.estimators.soc_impedance import Cubic, SocEstimate
-from battgrade.grading.rapid import impedance_soc
+from battgrade.estimators.soc.impedance import Cubic, SocEstimate
+from battgrade.estimators.soh.calibration import Calibration, calibrate
+from battgrade.grading.rapid.estimates import impedance_soc
 from battgrade.readers.reference import ReferenceSet, write_reference
 
 SOC = np.array([20.0, 40, 60, 80, 100])

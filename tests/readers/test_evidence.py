@@ -12,12 +12,12 @@ from reader_samples import NUMBER, discharge, sweep, table, trace_rows, write
 
 import battgrade
 from battgrade.errors import InputError
-from battgrade.grading.recorded import entry_of
-from battgrade.readers.lot import scan_lot
-from battgrade.readers.manifest import read_manifest
+from battgrade.pipeline.gathering import entry_of
+from battgrade.readers.lot.scan import scan_lot
+from battgrade.readers.manifest.table import read_manifest
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import read_table
+from battgrade.readers.tables.table import read_table
 from battgrade.store.lot import copy_module
 from battgrade.store.modules import Entry, ModuleFolder, ModuleRecord
 

@@ -7,8 +7,8 @@ import pytest
 from reader_samples import spectrum_rows, trace_rows, write
 
 from battgrade.errors import ConfigError, InputError
-from battgrade.readers.identity import identify
-from battgrade.readers.lot import scan_lot
+from battgrade.readers.lot.identity import identify
+from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
 

@@ -6,9 +6,9 @@ import pytest
 from reader_samples import as_workbook, discharge, spectrum_rows, table, trace_rows, write
 
 from battgrade.errors import InputError
-from battgrade.readers import ids
 from battgrade.readers.folders import find_files
-from battgrade.readers.lot import scan_lot
+from battgrade.readers.lot import short_ids as ids
+from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.settings import ReadSettings
 
 

@@ -14,7 +14,7 @@ from reader_samples import FORMS, KINDS, as_text, vendor_samples, write
 from battgrade.errors import InputError
 from battgrade.readers.measurement import read, sniff
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import read_table
+from battgrade.readers.tables.table import read_table
 from battgrade.store.tables import write_table
 
 _LETTERS = st.characters(categories=["L", "N", "P", "S"]) | st.sampled_from(" ,;\t\n\"'=")

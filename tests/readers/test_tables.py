@@ -8,11 +8,11 @@ import xlsxwriter
 from reader_samples import as_workbook, trace_rows, write
 
 from battgrade.errors import InputError
-from battgrade.readers import limits
-from battgrade.readers.manifest import read_manifest
+from battgrade.readers.manifest.table import read_manifest
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import read_table
+from battgrade.readers.tables import size_limits as limits
+from battgrade.readers.tables.table import read_table
 
 NUMBERS = ["capacity_ah", "resistance_ohm", "x_*"]
 

@@ -5,7 +5,7 @@ import re
 import pytest
 from report_runs import graded_modules, write_run
 
-from battgrade.report.batch import write_report
+from battgrade.report.lot.page import write_report
 
 MARKUP = "<img src=x>"
 BREAKOUT = "</script><!--<script> %{x} </body>"

@@ -5,11 +5,11 @@ import json
 import pytest
 from report_runs import graded_modules, write_cells, write_run
 
-from battgrade.report import batch_causes as causes
-from battgrade.report.batch import write_report
-from battgrade.report.batch_attention import findings
-from battgrade.report.batch_figures import capacity_against_resistance
-from battgrade.report.batch_run import Batch
+from battgrade.report.lot import causes
+from battgrade.report.lot.attention import findings
+from battgrade.report.lot.figures import capacity_against_resistance
+from battgrade.report.lot.folder import Batch
+from battgrade.report.lot.page import write_report
 
 STAYED_ON = (
     "The source of channel 2 stayed on after it was switched off. Have it repaired before the next run."

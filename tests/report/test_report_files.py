@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from report_runs import graded_modules, write_run
 
-from battgrade.grading.packs import PackSettings, match
-from battgrade.report.batch import write_report
-from battgrade.report.batch_attention import findings
-from battgrade.report.batch_run import Batch
-from battgrade.report.certificate_plots import nyquist_plot
+from battgrade.packs.matching import PackSettings, match
+from battgrade.report.certificates.plots import nyquist_plot
+from battgrade.report.lot.attention import findings
+from battgrade.report.lot.folder import Batch
+from battgrade.report.lot.page import write_report
 from battgrade.report.picklist import equalise, write_pick_list
 from battgrade.store.files import safe_name
 from battgrade.store.tables import write_table

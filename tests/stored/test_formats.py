@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from battgrade.report.batch_run import Batch
+from battgrade.report.lot.folder import Batch
 
 SAMPLES = sorted(Path(__file__).parent.glob("format_*"))
 each_format = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)

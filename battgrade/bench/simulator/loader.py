@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from battgrade.bench.guard import Guard
-from battgrade.bench.loading import is_pending
+from battgrade.bench.loading.loader import is_pending
+from battgrade.bench.safety.guard import Guard
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.channel import SimulatedChannel
 from battgrade.bench.simulator.lot import make_module, module_ids

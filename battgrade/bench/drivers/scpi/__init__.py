@@ -1,0 +1,1 @@
+"""Supplies and loads that speak SCPI."""

@@ -1,0 +1,112 @@
+"""`instrument=scpi`: DC steps on a bidirectional supply, or on a supply and a load, with an optional DAQ."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from battgrade.bench.channel import Channel, Clock
+from battgrade.bench.drivers.daq.inputs import require_daqmx
+from battgrade.bench.drivers.daq.wiring import Wiring, check_sharing
+from battgrade.bench.drivers.hardware import HardwareSettings, daq_resources
+from battgrade.bench.drivers.scpi.channel import ScpiChannel
+from battgrade.bench.drivers.scpi.dialect import load_dialect
+from battgrade.bench.drivers.scpi.roster import Roster
+from battgrade.bench.drivers.scpi.visa import LinkSettings, canonical, require_visa
+from battgrade.errors import ConfigError
+from battgrade.records import ModuleType
+from battgrade.settings import Settings
+
+
+class Connection(Settings):
+    """One channel's instruments."""
+
+    supply: str = Field(min_length=1)
+    """The supply's VISA address."""
+    load: str | None = Field(default=None, min_length=1)
+    """The load's VISA address, if the dialect has a load."""
+    max_current_a: float = Field(gt=0)
+    """The largest current that instruments and cables can carry, either way."""
+    current_error_a: float | None = Field(default=None, gt=0)
+    """The most that a sound current reading is off by. By default 0.3 % of `max_current_a`."""
+    gain_error_pct: float = Field(default=0.2, gt=0)
+    """The 90 % bound on the current reading's gain, from the data sheet."""
+    diode_drop_v: float | None = Field(default=None, ge=0, le=5)
+    """The most that a one-way supply's diode and leads drop. By default up to 1 V is allowed for."""
+    supply_link: LinkSettings = LinkSettings()
+    """The supply's serial line and termination."""
+    load_link: LinkSettings = LinkSettings()
+    """The load's serial line and termination."""
+    daq: Wiring | None = None
+    """A DAQ for impedance, cell taps and temperature."""
+
+    @property
+    def addresses(self) -> list[str]:
+        return [address for address in (self.supply, self.load) if address]
+
+
+class ScpiSettings(HardwareSettings):
+    """A bench of SCPI instruments."""
+
+    driver: Literal["scpi"] = "scpi"
+    dialect: str = "keysight_rp7900"
+    """keysight_rp7900 (bidirectional), keysight_n5700_n3300 (supply and load), or the path of your own."""
+    channels: dict[str, Connection] = {}
+    """Each channel's VISA addresses and largest current, by its name. See docs/scpi.md."""
+    visa_library: str = ""
+    """PyVISA's backend: @py for pyvisa-py. By default an installed VISA, or else pyvisa-py."""
+    timeout_s: float = Field(default=2.0, ge=0.01, le=30)
+    """The wait for an instrument's answer."""
+    unique_serials: bool = True
+    """Take two addresses for one instrument if they give the same serial number. False if yours share one."""
+
+    @field_validator("channels")
+    @classmethod
+    def _can_run_together(cls, channels: dict[str, Connection]) -> dict[str, Connection]:
+        addresses = [canonical(address) for each in channels.values() for address in each.addresses]
+        if twice := [address for address in addresses if addresses.count(address) > 1]:
+            raise ValueError(f"{twice[0]} is named twice. Each channel needs instruments of its own.")
+        wirings = {name: each.daq for name, each in channels.items() if each.daq}
+        if staged := [name for name, wiring in wirings.items() if wiring.power_stage]:
+            raise ValueError(f"channel {staged[0]} has a supply for DC steps. Remove daq.power_stage.")
+        check_sharing(wirings, whole_turns=False)
+        return channels
+
+    @property
+    def wirings(self) -> dict[str, Wiring]:
+        return {name: each.daq for name, each in self.channels.items() if each.daq}
+
+    def require_backend(self) -> None:
+        require_visa(self.visa_library, [one for each in self.channels.values() for one in each.addresses])
+        if self.wirings:
+            require_daqmx()
+            self.require_devices()
+
+    def resources(self, channel_name: str) -> list[str]:
+        """What a run must lock to use this channel. Channels of one run may name the same DAQ."""
+        connection = self.channels[channel_name]
+        instruments = [f"visa:{canonical(address)}" for address in connection.addresses]
+        return instruments + (daq_resources(connection.daq) if connection.daq else [])
+
+    def make_channels(self, module: ModuleType | None, clock: Clock | None = None) -> list[Channel]:
+        """Touches no hardware. Refuses a module that the inputs cannot read."""
+        dialect, clock = load_dialect(self.dialect), clock or Clock()
+        if not self.channels:
+            raise ConfigError(
+                "instrument.channels is empty. Give instrument.channels.1.supply=VISA_ADDRESS and "
+                "instrument.channels.1.max_current_a, or a file as in docs/scpi.md."
+            )
+        for name, each in self.channels.items():
+            if (each.load is None) != (dialect.load is None):
+                cause = "needs a `load` address" if dialect.load else "has no load, so remove `load`"
+                raise ConfigError(f"instrument.channels.{name}: the dialect {self.dialect} {cause}.")
+            if each.diode_drop_v and not dialect.load:
+                raise ConfigError(
+                    f"instrument.channels.{name}: a supply that also sinks has no diode, so remove `diode_drop_v`."
+                )
+            if each.daq and module:
+                each.daq.require_fit(f"instrument.channels.{name}.daq", module)
+        daqs = self._daq_channels(self.wirings, clock)
+        roster = Roster(self.unique_serials)
+        return [ScpiChannel(name, self, dialect, roster, daqs.get(name), clock) for name in self.channels]

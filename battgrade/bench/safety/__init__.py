@@ -1,0 +1,1 @@
+"""The interlocks: what stands between a protocol and a source of current."""

@@ -1,0 +1,1 @@
+"""A second process that switches the sources off if the run cannot."""

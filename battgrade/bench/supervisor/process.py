@@ -1,0 +1,215 @@
+"""The supervisor's own process. It touches no instrument until the run is dead, suspended or silent."""
+
+from __future__ import annotations
+
+import importlib
+import json
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from battgrade.bench.channel import Clock
+from battgrade.bench.drivers.daq.inputs import require_daqmx
+from battgrade.bench.drivers.daq.settings import NidaqSettings
+from battgrade.bench.drivers.hardware import daq_resources
+from battgrade.bench.drivers.scpi.settings import ScpiSettings
+from battgrade.bench.instruments import Claim, RealBenchSettings
+from battgrade.bench.supervisor.link import ACTING, NOTE, READY
+from battgrade.errors import ConfigError
+
+_POLL_S = 0.05
+_PATIENCE_S = 1.2  # for a switch-off, before a suspended run is taken to hold the only connection
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
+
+_note_lock = threading.Lock()
+
+
+@dataclass
+class Source:
+    """One DAQ, or one channel's SCPI instruments. Each has a thread, so that a dead one delays no other."""
+
+    label: str
+    channels: set[str]
+    off: Callable[[], None]
+    claim: Claim
+    attempt: threading.Thread | None = None
+
+    @property
+    def is_pending(self) -> bool:
+        return self.attempt is not None and self.attempt.is_alive()
+
+
+def sources_of(bench: RealBenchSettings, locks: Path) -> list[Source]:
+    sources = []
+    daqs = bench.daq_channels(Clock())
+    for chassis in {bench.wirings[name].chassis.lower() for name in daqs}:
+        names = [name for name in daqs if bench.wirings[name].chassis.lower() == chassis]
+        wiring = bench.wirings[names[0]]
+        claim = Claim(daq_resources(wiring), locks)
+        sources.append(Source(f"the outputs of {wiring.chassis}", set(names), daqs[names[0]].seize, claim))
+    if isinstance(bench, ScpiSettings):
+        alone = {name: each.model_copy(update={"daq": None}) for name, each in bench.channels.items()}
+        bench = bench.model_copy(update={"channels": alone})
+        for channel in bench.make_channels(None):
+            claim = Claim(bench.resources(channel.name), locks)
+            sources.append(
+                Source(f"the instruments of channel {channel.name}", {channel.name}, channel.off, claim)
+            )
+    return sources
+
+
+class Watch:
+    """Waits for the run's words, and acts when they stop."""
+
+    def __init__(self, orders: dict[str, Any]) -> None:
+        schema = NidaqSettings if orders["bench"]["driver"] == "nidaq" else ScpiSettings
+        bench = schema.parse(orders["bench"])
+        self._sources = sources_of(bench, Path(orders["locks"]))
+        self._orders, self._key = orders, orders["key"].encode()
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket.bind(("127.0.0.1", 0))
+        self._socket.settimeout(_POLL_S)
+        self._left_s: dict[str, float] = {}
+        self._heard_s, self._acted_s = time.monotonic(), 0.0
+        self._handled: set[tuple[str, bool]] = set()
+        self._farewell: list[str] = []
+        self._gone, self._killed = threading.Event(), False
+        self._blind = ""
+        # Loading a driver takes a second or more, which is not to spare later.
+        if bench.wirings:
+            try:
+                require_daqmx()
+            except ConfigError as error:
+                self._blind = str(error)
+        if isinstance(bench, ScpiSettings):
+            with suppress(ImportError):
+                importlib.import_module("pyvisa_py")
+
+    def run(self) -> None:
+        threading.Thread(target=self._await_the_end, daemon=True).start()
+        _say(f"{READY}{self._socket.getsockname()[1]}")
+        while not self._gone.is_set():
+            self._hear()
+            self._judge()
+        self._hear()
+        if self._farewell:
+            self._act(json.loads(self._farewell[0]), "the run ended before it could confirm off")
+        elif not self._killed:
+            self._act(self._left_s, "the run was killed, or crashed")
+        for source in self._sources:
+            if source.attempt is not None:
+                source.attempt.join()
+
+    def _await_the_end(self) -> None:
+        with suppress(OSError):
+            self._farewell = sys.stdin.readlines()
+        self._gone.set()
+
+    def _hear(self) -> None:
+        """Take in every word that is waiting, so that a delay of this process is not blamed on the run."""
+        until_s = time.monotonic() + _PATIENCE_S
+        with suppress(OSError):
+            while time.monotonic() < until_s:
+                word = self._socket.recv(65536)
+                if word.startswith(self._key):
+                    self._left_s, self._heard_s = json.loads(word[len(self._key) :]), time.monotonic()
+
+    def _judge(self) -> None:
+        quiet_s = time.monotonic() - self._heard_s
+        suspended = quiet_s > self._orders["suspended_s"]
+        silent = [name for name, left_s in self._left_s.items() if left_s < 0]
+        cases = {(name, suspended) for name in self._left_s}
+        if not cases or not (suspended or silent):
+            self._handled.clear()
+        elif not cases <= self._handled:
+            self._handled |= cases
+            cause = "the run was suspended or frozen" if suspended else f"channel {silent[0]} fell silent"
+            self._act(self._left_s, cause)
+        elif suspended and time.monotonic() - self._acted_s > _PATIENCE_S:
+            self._free_the_connections()
+
+    def _act(self, live: Iterable[str], cause: str) -> None:
+        due = [source for source in self._sources if source.channels.intersection(live)]
+        if due:
+            sentence = f"The supervisor is switching the bench off, because {cause}. {NOTE} has the details."
+            _say(ACTING + json.dumps(sentence))
+        self._acted_s = time.monotonic()
+        for source in due:
+            if not source.is_pending:
+                source.attempt = threading.Thread(target=self._switch_off, args=(source, cause))
+                source.attempt.start()
+
+    def _switch_off(self, source: Source, cause: str) -> None:
+        wait_s, start = _FIRST_RETRY_S, f"Because {cause}, the supervisor"
+        while True:
+            try:
+                with source.claim.if_still_ours() as ours:
+                    if ours:
+                        source.off()
+                break
+            except Exception as error:  # whatever went wrong, the current may still be on
+                hopeless = self._blind and source.claim.resources[0].startswith("nidaq:")
+                if wait_s == _FIRST_RETRY_S:
+                    plan = self._blind if hopeless else f"It keeps trying, as process {os.getpid()}."
+                    self._note(f"{start} tried to switch off {source.label}, and failed: {error} {plan}")
+                if hopeless:
+                    return
+            time.sleep(wait_s)
+            wait_s = min(1.2 * wait_s, _LONGEST_RETRY_S)
+        if ours:
+            self._note(f"{start} switched off {source.label}. It has not measured the current.")
+        else:
+            self._note(f"A later run has taken over {source.label}, so the supervisor stopped trying.")
+
+    def _free_the_connections(self) -> None:
+        """A suspended process keeps its serial port, or an instrument's only socket, until it ends."""
+        is_the_run = sys.platform == "win32" or os.getppid() == self._orders["pid"]
+        if self._killed or not is_the_run or self._gone.is_set():
+            return
+        if any(source.is_pending for source in self._sources):
+            self._killed = True
+            with suppress(OSError):
+                os.kill(self._orders["pid"], getattr(signal, "SIGKILL", signal.SIGTERM))
+            self._note(
+                "The supervisor ended the suspended run, to free its connections. The run can be resumed."
+            )
+
+    def _note(self, text: str) -> None:
+        """In a thread, since the disk may be what has stalled."""
+
+        def write() -> None:
+            with (
+                _note_lock,
+                suppress(OSError),
+                Path(self._orders["note"]).open("a", encoding="utf-8") as file,
+            ):
+                file.write(line)
+
+        line = f"{datetime.now().astimezone():%Y-%m-%d %H:%M:%S %z}  {text}\n"
+        threading.Thread(target=write).start()
+
+
+def _say(line: str) -> None:
+    with suppress(OSError):  # the run may be dead
+        os.write(1, f"{line}\n".encode())
+
+
+def main() -> None:
+    # A service manager signals every process at once, and this one must outlast the run.
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK", "SIGTSTP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    Watch(json.loads(sys.stdin.readline())).run()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Impedance sweeps: the excitation, the lock-in and their correction."""

@@ -1,0 +1,40 @@
+"""`battgrade calibrate`: learn SOH and SOC from short tests whose answers are known."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from battgrade.cli.commands.estimate import Estimators
+from battgrade.estimators.soh.calibration import CalibrationSettings, calibrate
+from battgrade.grading.table import GradeTable
+from battgrade.pipeline.output import CommandConfig, open_output, say
+from battgrade.readers.reference import read_reference
+from battgrade.readers.settings import ReadSettings
+from battgrade.records import ModuleType
+from battgrade.report.validation import write_calibration
+
+
+class _Input(CommandConfig):
+    input: Path
+    """A reference set (a folder with measurements.csv), or a finished `grade` run."""
+
+
+class Config(CalibrationSettings, _Input):
+    module: ModuleType | None = None
+    estimator: Estimators = Estimators()
+    grading: GradeTable
+    instrument: ReadSettings = ReadSettings()
+
+
+def run(config: Config) -> int:
+    reference = read_reference(config.input, config.instrument)
+    reference = replace(reference, module=config.module or reference.module)
+    calibration = calibrate(reference, config, soc_from_impedance=config.estimator.from_impedance)
+    out = open_output("calibrate", config, [config.input, *reference.files], writes=["validation"])
+    for line in (
+        *reference.notes,
+        *write_calibration(out, calibration, config.grading, config.confidence_pct),
+    ):
+        say(line)
+    return 0

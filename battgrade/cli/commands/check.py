@@ -1,0 +1,191 @@
+"""`battgrade check`: the self-test of a bench, and its gain and phase correction."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import polars as pl
+from pydantic import Field, field_validator, model_validator
+
+from battgrade import presets
+from battgrade.bench.channel import Channel
+from battgrade.bench.check.self_test import SelfTest, simulated_resistor
+from battgrade.bench.drivers.daq.device import Unfit
+from battgrade.bench.instruments import BenchSettings, RealBenchSettings, holding
+from battgrade.bench.safety.limits import Limits
+from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.bench.simulator.lot import make_battery
+from battgrade.bench.supervisor.link import Supervisor, supervising
+from battgrade.bench.sweep import correction
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.errors import ConfigError
+from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.records import ModuleType
+from battgrade.report.pages import Section, figure, label, write_plots
+from battgrade.store.tables import write_table
+
+AnyChannel = TypeVar("AnyChannel", bound=Channel)
+
+_SIMULATED_OHM = 0.02
+
+
+class ResistorSweep(ExcitationSettings):
+    """A resistor is linear, so it can take a larger response than a cell."""
+
+    max_response_mv: float = Field(default=50.0, gt=0, le=500)
+    """The peak voltage across the resistor that the amplitude is lowered to stay under."""
+
+
+class Config(CommandConfig):
+    instrument: BenchSettings = Field(discriminator="driver")
+    channel: str | None = None
+    """Check only the channel of this name."""
+    resistor_ohm: float | None = Field(default=None, gt=0, le=100)
+    """The known resistor that is connected in place of a module. Its sweep gives the correction."""
+    resistor_h: float = Field(default=0.0, ge=0)
+    """That resistor's inductance."""
+    module: ModuleType | None = None
+    excitation: ResistorSweep = ResistorSweep()
+    limits: Limits = Limits()
+
+    @field_validator("instrument", mode="before")
+    @classmethod
+    def _is_a_bench(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("driver") not in ("simulated", "nidaq", "scpi"):
+            raise ValueError("`check` needs a bench, whose `driver` is simulated, nidaq or scpi.")
+        return given
+
+    @model_validator(mode="after")
+    def _one_fixture(self) -> Self:
+        if self.resistor_ohm and self.module and self.instrument.driver != "simulated":
+            raise ValueError("Give resistor_ohm or module, whichever is connected, and not both.")
+        return self
+
+
+def run(config: Config) -> int:
+    if isinstance(config.instrument, SimulatedSettings):
+        out, tests, corrections = _simulated(config, config.instrument)
+    else:
+        out, tests, corrections = _real(config, config.instrument)
+    checks = pl.DataFrame([finding for test in tests for finding in test.findings.rows])
+    simulated = " simulated" * isinstance(config.instrument, SimulatedSettings)
+    _write(out, checks, corrections, f"Check of the{simulated} bench")
+    for channel, _, check, result, detail in checks.iter_rows():
+        say(f"{result.upper() if result == 'fail' else result:7}  channel {channel}  {check}: {detail}")
+    failed = checks.filter(pl.col("result") == "fail")["channel"].n_unique()
+    say(f"{len(tests) - failed} of {len(tests)}{simulated} channels passed.")
+    if not simulated and any(test.factors for test in tests):
+        say(f"To apply the correction, add instrument.correction={out}")
+    _sound_alarms(tests)
+    return int(bool(failed))
+
+
+def _sound_alarms(tests: list[SelfTest]) -> None:
+    for alarm in filter(None, (test.alarm for test in tests)):
+        warn(alarm)
+
+
+Outcome = tuple[Path, list[SelfTest], dict[str, correction.Correction]]
+
+
+def _real(config: Config, bench: RealBenchSettings) -> Outcome:
+    with suppress(Unfit):  # that channel fails with the reason, and the others are still checked
+        bench.require_backend()
+    corrections = correction.read_corrections(bench.correction) if bench.correction else {}
+    uncorrected = bench.model_copy(update={"correction": None})
+    tests = [SelfTest(each) for each in _chosen(uncorrected.make_channels(config.module), config.channel)]
+    if config.resistor_ohm:
+        for test in tests:
+            test.require_playable(config.excitation)
+    with holding(name for test in tests for name in bench.resources(test.channel.name)), _interruptible():
+        out = open_output("check", config)
+        drives = config.resistor_ohm or config.module
+        with supervising(bench, out) if drives else nullcontext(Supervisor()) as supervisor:
+            try:
+                _test_in_turn(config, tests, supervisor)
+            finally:
+                _sound_alarms(tests)  # at once, and also after Ctrl-C
+    for name, factors in ((test.channel.name, test.factors) for test in tests if test.factors):
+        corrections[name] = correction.Correction(factors, bench.wirings[name].scales)
+    return out, tests, corrections
+
+
+def _test_in_turn(config: Config, tests: list[SelfTest], supervisor: Supervisor) -> None:
+    for test in tests:
+        test.supervisor = supervisor
+        if any(other.alarm for other in tests):
+            test.findings.note(
+                "connection", False, "not checked, since another channel's source may still be on"
+            )
+        elif config.resistor_ohm:
+            test.with_resistor(config.resistor_ohm, config.resistor_h, config.excitation)
+        elif config.module:
+            test.with_module(config.module, config.limits)
+        else:
+            test.without_current()
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make every stopping signal act like Ctrl-C, so that the channel in use is switched off on the way out."""
+    names = ("SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    earlier = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def _simulated(config: Config, bench: SimulatedSettings) -> Outcome:
+    """A rehearsal: a simulated resistor on each channel, and then a simulated module."""
+    module = config.module or ModuleType.parse(presets.load("module", "paper_4s1p"))
+    channels = _chosen(bench.make_channels(module), config.channel)
+    tests, ohm = [SelfTest(channel) for channel in channels], config.resistor_ohm or _SIMULATED_OHM
+    tests[0].require_playable(config.excitation)
+    out = open_output("check", config)
+    for index, (channel, test) in enumerate(zip(channels, tests, strict=True)):
+        channel.connect(simulated_resistor(ohm, config.resistor_h, module.series), (index,), [])
+        test.with_resistor(ohm, config.resistor_h, config.excitation)
+        channel.connect(make_battery(module, seed=index), (index,), [])
+        test.with_module(module, config.limits)
+    return out, tests, {t.channel.name: correction.Correction(t.factors, {}) for t in tests if t.factors}
+
+
+def _chosen(channels: Sequence[AnyChannel], name: str | None) -> list[AnyChannel]:
+    if chosen := [channel for channel in channels if name in (None, channel.name)]:
+        return chosen
+    raise ConfigError(
+        f"channel={name} is not on the bench. Choose from {', '.join(c.name for c in channels)}."
+    )
+
+
+def _write(
+    out: Path, checks: pl.DataFrame, corrections: dict[str, correction.Correction], heading: str
+) -> None:
+    table = correction.to_frame(corrections)
+    write_table(out, "checks", checks)
+    write_table(out, "correction", table)
+    correction.write_corrections(out / correction.FILE, corrections)
+    sections = [Section("Checks", table=checks)]
+    if corrections:
+        figures = []
+        for column, title in (("gain", "Gain factor"), ("phase_deg", "Phase to add / °")):
+            lines = [
+                {
+                    "x": rows["frequency_hz"],
+                    "y": rows[column],
+                    "name": label(f"channel {name}"),
+                    "mode": "lines+markers",
+                }
+                for (name,), rows in table.group_by("channel", maintain_order=True)
+            ]
+            figures.append(figure(lines, "Frequency / Hz", title, xaxis={"type": "log"}))
+        sections.append(Section("Correction", "The resistor's impedance over the one measured.", figures))
+    write_plots(out / "check.html", heading, sections)

@@ -1,0 +1,29 @@
+"""`battgrade ui`: the Prefect server and UI on this machine."""
+
+from __future__ import annotations
+
+import signal
+import time
+from contextlib import suppress
+
+from pydantic import Field
+
+from battgrade.pipeline.output import say
+from battgrade.settings import Settings
+
+
+class Config(Settings):
+    port: int = Field(default=4200, ge=1, le=65535)
+    """The port on 127.0.0.1."""
+
+
+def run(config: Config) -> int:
+    from battgrade.flows.server import ui
+
+    say("Starting Prefect…")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), ui(config.port) as (url, server):
+        say(f"Past and running batches: {url.removesuffix('/api')}  (Ctrl-C ends it)")
+        while server.poll() is None:
+            time.sleep(0.3)
+    return 0

@@ -1,0 +1,65 @@
+"""What a run would do, in words."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+from battgrade.bench.plan import planned_steps
+from battgrade.pipeline.job import Job
+
+_TYPICAL_SOH_PCT = 80.0
+
+
+def describe(job: Job) -> Iterator[str]:
+    module = job.config.module
+    yield "Dry run: nothing is switched on, and nothing is written."
+    yield (
+        f"Module: {module.name}; {module.rated_ah:g} Ah, {module.v_min:g} to {module.v_max:g} V, "
+        f"{module.series} in series. 1C is {module.rated_ah:g} A."
+    )
+    yield from _bench(job) if job.channels else _recorded(job)
+    yield from (f"Warning: {warning}" for warning in job.warnings)
+
+
+def _recorded(job: Job) -> Iterator[str]:
+    for each in job.files:
+        files = dict.fromkeys([*each.traces, *each.spectra, *(file for file, _ in each.unreadable)])
+        yield f"  {each.module_id}: {', '.join(file.name for file in files) or 'no files'}"
+    yield from (f"  skipped {each.file}: {each.reason}" for each in job.lot.skipped)
+    yield f"{len(job.lot.module_ids)} modules would be graded from {job.config.input}."
+
+
+def _bench(job: Job) -> Iterator[str]:
+    config, limits = job.config, job.config.limits
+    steps = list(planned_steps(config.protocol, _TYPICAL_SOH_PCT, config.protocol.max_cycles))
+    yield f"Steps of protocol {config.protocol.name}, with their hours at {_TYPICAL_SOH_PCT:g} % SOH:"
+    yield from (f"  {hours:6.2f}  {words}" for words, hours in steps)
+    device, series = limits.for_device(config.module), config.module.series
+    yield "Limits, at which a channel trips:"
+    per_cell = f"{device.v_min / series:g} to {device.v_max / series:g} V a cell"
+    yield f"  voltage      {device.v_min:g} to {device.v_max:g} V; {per_cell}"
+    yield f"  current      {device.current_a:g} A, or {limits.current_tolerance_pct:g} % from its set-point"
+    yield (
+        f"  temperature  {limits.max_temperature_c:g} °C; a rise of {limits.max_rise_k:g} K, or of "
+        f"{limits.max_rise_k_per_min:g} K in a minute; no charge below {limits.min_charge_temperature_c:g} °C"
+    )
+    yield f"  one step     {limits.max_charge_pct / 100 * config.module.rated_ah:g} Ah, or {limits.max_step_h:g} h"
+    for channel in job.channels:
+        can = channel.abilities
+        yield (
+            f"Channel {channel.name}: {can.max_current_a:g} A DC, {can.max_ac_current_a:g} A AC, {can.cell_taps} cell "
+            f"taps, {'a' if can.temperature else 'no'} temperature sensor, {'a' if can.watchdog else 'no'} watchdog."
+        )
+    count = len(job.lot.module_ids) or config.batch.size or len(job.channels)
+    rounds = max(
+        [math.ceil(count / len(job.channels)), *Counter(filter(None, job.assigned.values())).values()]
+    )
+    hours = rounds * sum(hours for _, hours in steps)
+    at_most = " at the latest, if no module is decided by its short test" if config.staging else ""
+    yield (
+        f"Modules: {count}. Channels: {len(job.channels)}. Bench time: about {hours:.1f} h, without waits for "
+        f"swaps. Expected end: {datetime.now() + timedelta(hours=hours):%Y-%m-%d %H:%M}{at_most}."
+    )

@@ -1,0 +1,1 @@
+"""Charge and discharge curves over rate, temperature and cycles."""

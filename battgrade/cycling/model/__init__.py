@@ -1,0 +1,1 @@
+"""The cell model: its OCV curve and its circuit."""

@@ -1,0 +1,1 @@
+"""Current pulses, and the resistances that they give."""

@@ -1,0 +1,1 @@
+"""SOC from a log or from a spectrum."""

@@ -1,0 +1,223 @@
+"""SOC through a log, by any of five estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+
+from battgrade.cycling.limits import series_count
+from battgrade.cycling.log import Log
+from battgrade.cycling.model.cell_model import CellModel
+from battgrade.cycling.model.ocv_curve import SocEstimate, soc_from_voltage
+from battgrade.cycling.steps import find_gaps
+from battgrade.errors import ConfigError, InputError
+from battgrade.estimators.soc.kalman import Drive, Track, exact_decay, integrated_decay, run_filter
+from battgrade.estimators.soc.least_squares import follow_parameters
+from battgrade.records import Floats, Trace
+from battgrade.settings import Settings
+
+_LOAD_ERROR = 0.3  # Of the modelled polarisation.
+_GAP_STD_PCT = 30.0
+_VAGUE_PCT = 5.0
+_CONFLICT = 3.0  # Standard deviations.
+
+
+class SocSettings(Settings):
+    """How SOC is estimated."""
+
+    method: Literal["coulomb", "ocv", "ekf", "ekf_continuous", "ekf_rls", "impedance"] = "ekf"
+    """The estimator of SOC."""
+    initial_std_pct: float | None = Field(default=None, gt=0, le=100)
+    """The standard deviation of a given initial SOC. By default 20 points for a filter and 2 for coulomb."""
+    count_error_pct: float = Field(default=1.0, gt=0, le=100)
+    """The error of the counted charge, from the current sensor and the capacity, in % of that charge."""
+    noise_v: float = Field(default=0.003, gt=0)
+    """For the filters: the voltage's noise per cell, with what the model misses at rest."""
+    rest_s: float = Field(default=300.0, ge=30)
+    """For coulomb: the shortest rest whose predicted OCV may reset the count."""
+    memory_s: float = Field(default=1800.0, gt=0)
+    """For ekf_rls: how long the parameters remember, in seconds of varying current."""
+
+
+def track(
+    trace: Trace, model: CellModel, settings: SocSettings | None = None, initial_soc_pct: float | None = None
+) -> pl.DataFrame:
+    """One row per sample: `time_s`, `soc_pct`, `soc_std_pct`, `voltage_v` and `model_voltage_v`.
+
+    Without `initial_soc_pct`, the first voltage gives it. `ekf_rls` adds the circuit's values.
+    """
+    settings = settings or SocSettings()
+    _check(trace, settings, initial_soc_pct)
+    drive, extra = _drive(trace, model, settings), {}
+    start = _start(drive, model, settings, initial_soc_pct)
+    noise_v = settings.noise_v * Log(trace, model.module).limits.series
+    if settings.method == "coulomb":
+        result = _count(Log(trace, model.module), drive, model, start, settings)
+    elif settings.method == "ocv":
+        result = _from_voltage(drive, model)
+    elif settings.method == "ekf_continuous":
+        result = run_filter(_interpolated(drive, model), model, *start, noise_v, integrated_decay)
+    elif settings.method == "ekf_rls":
+        followed = follow_parameters(
+            drive, model, _rough_soc(drive, model, start, noise_v), settings.memory_s
+        )
+        result = run_filter(drive, model, *start, noise_v, exact_decay, followed)
+        extra = _parameter_columns(followed)
+    else:
+        result = run_filter(drive, model, *start, noise_v)
+    columns = {"time_s": trace.time_s, "soc_pct": result.soc_pct, "soc_std_pct": result.soc_std_pct}
+    return pl.DataFrame(
+        columns | {"voltage_v": trace.voltage_v, "model_voltage_v": result.model_voltage_v} | extra
+    )
+
+
+def summary(soc: pl.DataFrame, model: CellModel, settings: SocSettings) -> list[str]:
+    """A few sentences on the result of `track`, with any sign that it should not be trusted."""
+    values, std = soc["soc_pct"].to_numpy(), soc["soc_std_pct"].to_numpy()
+    lines = [
+        f"SOC by {settings.method}: {values[0]:.1f} % at first, {values[-1]:.1f} ± {std[-1]:.1f} % at the end."
+    ]
+    error_v = float(np.median(np.abs((soc["voltage_v"] - soc["model_voltage_v"]).to_numpy())))
+    if settings.method != "ocv":
+        lines.append(f"The modelled voltage is a median {1000 * error_v:.1f} mV from the measured one.")
+    if error_v > 0.04 * series_count(model.module):
+        lines.append("That is far off: check that the model is this battery's, and the initial SOC.")
+    if values.min() < -1 or values.max() > 101:
+        lines.append("The count leaves 0 to 100 %, so the initial SOC or the model's capacity is wrong.")
+    if np.median(model.ocv.std_v / model.ocv.slope_at(values)) > _VAGUE_PCT:
+        lines.append(
+            "The OCV curve is flat or rough over most of this log, so voltage tells little about SOC."
+        )
+    return lines
+
+
+def check_method(settings: SocSettings) -> None:
+    if settings.method == "impedance":
+        raise ConfigError(
+            "estimator/soc=impedance needs a spectrum, so it cannot follow a cycler log. "
+            "Choose coulomb, ocv, ekf, ekf_continuous or ekf_rls."
+        )
+
+
+def _check(trace: Trace, settings: SocSettings, initial_soc_pct: float | None) -> None:
+    check_method(settings)
+    if initial_soc_pct is not None and not 0 <= initial_soc_pct <= 100:
+        raise ConfigError(f"initial_soc_pct={initial_soc_pct:g} is not usable: it should be from 0 to 100.")
+    if not len(trace) or not np.isfinite([trace.time_s, trace.current_a, trace.voltage_v]).all():
+        raise InputError("The log needs one or more rows, each with a time, a current and a voltage.")
+
+
+def _drive(trace: Trace, model: CellModel, settings: SocSettings) -> Drive:
+    gap, elapsed_s = find_gaps(trace, model.module), np.diff(trace.time_s, prepend=trace.time_s[0])
+    # Where stamps jitter backwards, the time is counted once.
+    clock_s = np.maximum.accumulate(np.cumsum(np.where(gap, 0.0, elapsed_s)))
+    interval_s = np.diff(clock_s, prepend=0.0)
+    step_pct = trace.current_a * interval_s / (36 * model.capacity_ah)
+    # The count's error is `count_error_pct` after one full discharge. A gap may hide a 1C load.
+    drift = np.abs(step_pct) * settings.count_error_pct**2 / 100
+    drift[gap] = (
+        np.where(elapsed_s[gap] < 0, _GAP_STD_PCT, np.minimum(elapsed_s[gap] / 72, _GAP_STD_PCT)) ** 2
+    )
+    return Drive(interval_s, trace.current_a, trace.current_a, trace.voltage_v, step_pct, drift)
+
+
+def _interpolated(drive: Drive, model: CellModel) -> Drive:
+    """The continuous form takes current as a ramp between rows, where the discrete one holds it."""
+    before_a = np.concatenate([drive.current_a[:1], drive.current_a[:-1]])
+    # A slow logger shows a step as a ramp of a minute, which it never was.
+    ramp_a = np.where(drive.interval_s <= 2.0, (before_a + drive.current_a) / 2, drive.current_a)
+    return replace(
+        drive, mean_current_a=ramp_a, soc_step_pct=ramp_a * drive.interval_s / (36 * model.capacity_ah)
+    )
+
+
+def _start(
+    drive: Drive, model: CellModel, settings: SocSettings, initial_soc_pct: float | None
+) -> tuple[float, float]:
+    """SOC at the first row, and its standard deviation."""
+    if initial_soc_pct is not None:
+        # A filter takes the value for a guess. Counting has nothing else to go on, and so must trust it.
+        return initial_soc_pct, settings.initial_std_pct or (2.0 if settings.method == "coulomb" else 20.0)
+    middle = np.array([50.0])
+    slow_ohm = sum(float(ohm[0]) for ohm, _ in model.circuit.pairs_at(middle))
+    current_a = float(drive.current_a[0])
+    ocv_v = float(drive.voltage_v[0] - current_a * model.circuit.r0_at(middle)[0])
+    doubt_v = slow_ohm * max(abs(current_a), 0.2 * model.capacity_ah)
+    return float(model.ocv.soc_at(ocv_v)), float(model.ocv.soc_std_at(ocv_v, doubt_v))
+
+
+def _polarisation_v(drive: Drive, model: CellModel, soc_pct: Floats) -> tuple[Floats, Floats]:
+    """The modelled voltage above the open-circuit one, and the sum of its parts' sizes."""
+    parts = [model.circuit.r0_at(soc_pct) * drive.current_a]
+    parts += model.circuit.pair_voltages(soc_pct, drive.mean_current_a, drive.interval_s)
+    return np.sum(parts, axis=0), np.abs(parts).sum(axis=0)
+
+
+def _from_voltage(drive: Drive, model: CellModel) -> Track:
+    """Each row's voltage, less the modelled polarisation, on the OCV curve."""
+    soc_pct = np.full(len(drive.voltage_v), 50.0)
+    for _ in range(3):  # Resistance depends on the SOC that is sought.
+        excess_v, size_v = _polarisation_v(drive, model, soc_pct)
+        soc_pct = model.ocv.soc_at(drive.voltage_v - excess_v)
+    std_pct = model.ocv.soc_std_at(drive.voltage_v - excess_v, _LOAD_ERROR * size_v)
+    return Track(soc_pct, std_pct, model.ocv.voltage_at(soc_pct) + excess_v)
+
+
+def _count(
+    log: Log, drive: Drive, model: CellModel, start: tuple[float, float], settings: SocSettings
+) -> Track:
+    """Count charge, and start again from each rest whose OCV knows better or contradicts the count."""
+    counted, hidden = np.cumsum(drive.soc_step_pct), np.cumsum(drive.drift_pct2 * (drive.interval_s == 0))
+
+    def since(row: Any, anchor: Any, soc: Any, std: Any) -> tuple[Any, Any]:
+        moved = counted[row] - counted[anchor]
+        # A gain error grows with the net charge, not as a random walk.
+        drift = (settings.count_error_pct / 100 * moved) ** 2 + hidden[row] - hidden[anchor]
+        return soc + moved, np.sqrt(std**2 + drift)
+
+    resets = [(0, *start)]
+    for row, rested in _rested_socs(log, model, settings.rest_s):
+        soc, std = since(row, *resets[-1])
+        conflict = abs(rested.soc_pct - soc) > _CONFLICT * np.hypot(rested.std_pct, std)
+        if conflict or rested.std_pct < 1.5 * std:
+            resets.append((row, rested.soc_pct, rested.std_pct))
+    rows = np.arange(len(counted))
+    latest = np.searchsorted([reset[0] for reset in resets], rows, side="right") - 1
+    soc_pct, std_pct = since(rows, *(np.array(column)[latest] for column in zip(*resets, strict=True)))
+    return Track(soc_pct, std_pct, model.ocv.voltage_at(soc_pct) + _polarisation_v(drive, model, soc_pct)[0])
+
+
+def _rested_socs(log: Log, model: CellModel, shortest_s: float) -> Iterator[tuple[int, SocEstimate]]:
+    """The last row of each long rest, with the SOC of its predicted OCV."""
+    for rest in log.rests:
+        ocv = rest.ocv if rest.duration_s >= shortest_s else None
+        if ocv and (rested := soc_from_voltage(model.ocv, ocv.ocv_v, ocv.std_v)):
+            yield rest.rows.stop - 1, rested
+
+
+def _parameter_columns(followed: Floats) -> dict[str, Floats]:
+    r0_ohm, r1_ohm, tau1_s, r2_ohm, tau2_s = followed.T
+    second = {"r2_ohm": r2_ohm, "c2_f": tau2_s / r2_ohm} if r2_ohm.all() else {}
+    return {"r0_ohm": r0_ohm, "r1_ohm": r1_ohm, "c1_f": tau1_s / r1_ohm} | second
+
+
+def _rough_soc(drive: Drive, model: CellModel, start: tuple[float, float], noise_v: float) -> Floats:
+    """A filter with the model's own values on every tenth row, and the count between those."""
+    rows = np.arange(0, len(drive.interval_s), 10)
+
+    def since(values: Floats) -> Floats:
+        return np.diff(np.cumsum(values)[rows], prepend=0.0)
+
+    interval_s, step_pct = since(drive.interval_s), since(drive.soc_step_pct)
+    mean_a = 36 * model.capacity_ah * step_pct / np.maximum(interval_s, 1e-9)
+    thinned = Drive(
+        interval_s, drive.current_a[rows], mean_a, drive.voltage_v[rows], step_pct, since(drive.drift_pct2)
+    )
+    counted = np.cumsum(drive.soc_step_pct)
+    offset = run_filter(thinned, model, *start, noise_v).soc_pct - counted[rows]
+    return counted + np.repeat(offset, 10)[: len(counted)]

@@ -1,0 +1,1 @@
+"""SOH from a short test: a calibration, and all that it learns."""

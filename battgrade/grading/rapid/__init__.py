@@ -1,0 +1,1 @@
+"""Grades from short tests, and the staged protocol's choice of who needs more."""

@@ -1,0 +1,1 @@
+"""Matching graded modules into packs."""

@@ -1,0 +1,1 @@
+"""One stock from several runs and lists."""

@@ -1,0 +1,109 @@
+"""Sources that may still be on: the alarm, and the attempts to switch them off for as long as the run lives."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from battgrade.bench.safety.guard import Guard
+from battgrade.errors import Trip
+from battgrade.pipeline.output import warn
+from battgrade.pipeline.stopping import Stop
+
+_log = logging.getLogger(__name__)
+_RETRY_S = 1.0
+
+
+class Alarms:
+    def __init__(self, guards: Sequence[Guard], stop: Stop, watchdog_s: float) -> None:
+        self._guards, self._stop, self._watchdog_s = guards, stop, watchdog_s
+        self._said: dict[str, str] = {}
+        """By channel: the state of its source that was last announced."""
+        self._stayed_on: set[str] = set()
+        self._threads: list[threading.Thread] = []
+        self._over = threading.Event()
+        self._has_ended, self._lock = False, threading.Lock()
+
+    @property
+    def warnings(self) -> list[str]:
+        """For the results: each source that may be on now, and each that stayed on for a time."""
+        return [
+            guard.source.alarm
+            or f"The source of channel {guard.channel.name} stayed on after it was switched off. It is off now. "
+            "Have it repaired before the next run."
+            for guard in self._guards
+            if not guard.known_off or guard.channel.name in self._stayed_on
+        ]
+
+    def update(self, guard: Guard) -> None:
+        """Announce a change in what is known of a source. One that stays on stops the whole bench."""
+        name, source = guard.channel.name, guard.source
+        if source.state == "flowing":
+            self._stayed_on.add(name)
+            self.stop_bench(guard, f"a source that will not go off, on channel {name}")
+        if source.state != self._said.get(name, "off"):
+            self._said[name] = source.state
+            text = (
+                f"ALARM: {source.alarm}"
+                if source.alarm
+                else f"Channel {name}: its source is now measured to be off."
+            )
+            warn(text)
+            _log.error("%s", text)
+
+    def stop_bench(self, guard: Guard, reason: str) -> None:
+        with self._lock:
+            if guard.limits.stop_bench and not self._has_ended:
+                self._stop.request(reason)
+
+    def bench_has_ended(self) -> None:
+        """From now on an alarm has nothing to stop, and must not keep the results from being written."""
+        with self._lock:
+            self._has_ended = True
+
+    def insist(self, guard: Guard, on_latch: Callable[[Trip], object]) -> None:
+        """Go on switching a closed channel off, in the background, until a reading shows that it is."""
+        self.update(guard)
+        if not guard.abilities.watchdog:
+            self.stop_bench(guard, f"a source that may still be on, on channel {guard.channel.name}")
+        self._threads.append(threading.Thread(target=self._insist, args=(guard, on_latch), daemon=True))
+        self._threads[-1].start()
+
+    def _insist(self, guard: Guard, on_latch: Callable[[Trip], object]) -> None:
+        while not guard.known_off:
+            try:
+                if guard.call is not None and guard.abandoned:  # the hung call still holds the inputs
+                    guard.source.switch_off()
+                else:
+                    guard.confirm_off()
+                    self.update(guard)
+                if (latch := guard.source.latch) is not None:
+                    guard.source.latch = None
+                    on_latch(latch)
+            except Exception:
+                _log.exception("Channel %s could not be switched off", guard.channel.name)
+            # Each command feeds a watchdog, which must get its chance too.
+            if self._over.wait(self._watchdog_s + _RETRY_S if guard.abilities.watchdog else _RETRY_S):
+                return
+
+    def linger(self) -> None:
+        """Once the results are written: stay for the sources that nothing else would switch off."""
+        left = [
+            guard
+            for guard in self._guards
+            if not guard.known_off and not guard.abandoned
+            if guard.source.state == "flowing" or not guard.abilities.watchdog
+        ]
+        if left and (wait_s := left[0].limits.off_wait_s):
+            warn(f"The run goes on switching off for up to {wait_s:g} s. Ctrl-C ends it.")
+            deadline_s = time.monotonic() + wait_s
+            while time.monotonic() < deadline_s and not all(guard.known_off for guard in left):
+                if self._stop.event.wait(0.2):
+                    return
+
+    def end(self) -> None:
+        self._over.set()
+        for thread in self._threads:
+            thread.join(5 * _RETRY_S)

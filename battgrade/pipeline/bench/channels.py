@@ -1,0 +1,277 @@
+"""The bench's part of a run: a thread for each channel, and the main thread watching over them."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import copy_context
+from dataclasses import dataclass, field
+from functools import partial
+
+from battgrade.bench.background import Background
+from battgrade.bench.journal import Journal
+from battgrade.bench.loading.loader import ChannelClosed, Loader, OperatorLoader, is_pending
+from battgrade.bench.loading.memory import BenchMemory
+from battgrade.bench.procedure import Procedure
+from battgrade.bench.safety.awake import kept_awake
+from battgrade.bench.safety.guard import Call, Guard
+from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.bench.simulator.channel import SimulatedChannel
+from battgrade.bench.simulator.loader import SimulatedLoader
+from battgrade.bench.supervisor.link import Supervisor, supervising
+from battgrade.errors import BattgradeError, Overheated, Stopped, Trip
+from battgrade.pipeline.bench.alarms import Alarms
+from battgrade.pipeline.bench.console import Board, TerminalOperator
+from battgrade.pipeline.bench.module_run import ModuleRun
+from battgrade.pipeline.config import FilesSettings
+from battgrade.pipeline.job import Job
+from battgrade.pipeline.output import say, warn
+from battgrade.pipeline.stopping import Stop
+from battgrade.records import Spectrum
+from battgrade.report.live import PAGE, LivePage
+from battgrade.store.modules import ModuleFolder, ModuleRecord
+from battgrade.tasks.measure import measure
+
+_log = logging.getLogger(__name__)
+_REAL_RETRY_DELAY_S = 5.0
+_TICK_S = 0.2
+_HUNG_S = 30.0  # in one call of the driver, beyond its block and its own timeouts
+_HUNG_AFTER_A_STOP_S = 5.0
+_TIMEOUTS_IN_A_CALL = 20  # a switch-off tries again on new connections
+_PROBE_WAIT_S = 10.0  # for each channel ahead in the queue
+
+
+@dataclass(eq=False)
+class _Lane:
+    """A channel with its thread, and how long that has been in one call of the driver."""
+
+    guard: Guard
+    done: threading.Event = field(default_factory=threading.Event)
+    module: ModuleRun | None = None
+    call: Call | None = None
+    stalled_s: float = 0.0
+
+
+class BenchRun:
+    """Use it in a `with` that lasts until the results are written. `progress` gets the share that is finished."""
+
+    def __init__(self, job: Job, stop: Stop, progress: Callable[[float], None]) -> None:
+        config = job.config
+        self._job, self._config, self._stop, self._progress = job, config, stop, progress
+        self._halt = threading.Event()
+        """The bench's own stop, which stays set while what was measured is graded."""
+        self._lanes = [
+            _Lane(Guard(channel, config.module, config.limits, self._halt)) for channel in job.channels
+        ]
+        self._loader, watchdog_s = _loader(job), getattr(config.instrument, "watchdog_s", 0)
+        self._alarms = Alarms([lane.guard for lane in self._lanes], stop, watchdog_s)
+        self._warnings = list(job.warnings)
+        self._simulated = isinstance(config.instrument, SimulatedSettings)
+        slow = getattr(config.instrument, "speed", 1) is not None
+        names, total = [channel.name for channel in job.channels], len(job.assigned or job.entries)
+        self._board = Board(names, total or config.batch.size, each_step=slow, redraw=self._simulated)
+        self._board.finished = sum(not is_pending(config.out, module_id) for module_id in job.lot.module_ids)
+        self._live = LivePage(config.out, names) if slow else None
+        self._drawing = {name: Background() for name in names}
+        delay_s = config.batch.retry_delay_s
+        self._measure = measure.with_options(
+            retries=config.batch.retries,
+            retry_delay_seconds=_REAL_RETRY_DELAY_S * (not self._simulated) if delay_s is None else delay_s,
+        )
+        self._probing, self._stack, self._supervisor = threading.Lock(), ExitStack(), Supervisor()
+
+    def __enter__(self) -> BenchRun:
+        instrument = self._config.instrument
+        assert not isinstance(instrument, FilesSettings)
+        for warning in self._warnings:
+            warn(f"Warning: {warning}")
+        with ExitStack() as stack:
+            if not self._simulated and (may_sleep := stack.enter_context(kept_awake())):
+                self._warn(may_sleep)
+            self._supervisor = stack.enter_context(supervising(instrument, self._config.out))
+            stack.callback(self._alarms.end)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with self._stack:
+            self._alarms.linger()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._alarms.warnings, *self._warnings]
+
+    @property
+    def alarms(self) -> list[str]:
+        return self._alarms.warnings
+
+    def run(self) -> None:
+        """Return once no channel has more to do. A channel whose driver hangs is not waited for."""
+        if self._board.finished:
+            say(f"Going on where this run stopped. Finished before: {self._board.finished}.")
+        if self._live is not None:
+            say(f"Sweeps as they grow: {self._config.out / PAGE}")
+        over = threading.Event()
+        self._stop.then([partial(self._halt_now, lane) for lane in self._lanes], over)
+        with self._board.shown():
+            for lane in self._lanes:
+                lane.guard.on_beat = partial(self._supervisor.beat, lane.guard.channel.name)
+                lane.guard.on_danger = partial(self._danger, lane.guard)
+                threading.Thread(target=copy_context().run, args=(self._serve, lane), daemon=True).start()
+            try:
+                self._watch()
+            except BaseException:
+                self._stop.request("an unexpected error")
+                self._watch()
+                raise
+        over.set()
+        self._alarms.bench_has_ended()
+        if self._live is not None:
+            for drawing in self._drawing.values():
+                drawing.drain()
+            self._live.finish()
+
+    def _halt_now(self, lane: _Lane) -> None:
+        self._halt.set()
+        lane.guard.source.switch_off()
+
+    def _danger(self, guard: Guard, trip: Overheated | None) -> None:
+        if trip is None:
+            self._alarms.update(guard)
+        else:
+            self._alarms.stop_bench(guard, f"a thermal trip on channel {guard.channel.name}")
+            self._warn(f"A module may be overheating: {trip}. Keep away from it until it has cooled.")
+
+    def _watch(self) -> None:
+        """Time is counted in ticks, so that a computer that slept is not taken for a driver that hangs."""
+        timeouts_s = _TIMEOUTS_IN_A_CALL * getattr(self._config.instrument, "timeout_s", 0.0)
+        block_s = max(lane.guard.abilities.block_s for lane in self._lanes)
+        while busy := [lane for lane in self._lanes if not lane.done.is_set()]:
+            if busy[0].done.wait(_TICK_S):  # on Windows an endless wait would hide Ctrl-C
+                continue
+            if (problem := self._supervisor.problem()) and problem not in self._warnings:
+                self._warn(problem)
+                self._stop.request("the supervisor")
+            for lane in busy:
+                call, lane.call = lane.call, lane.guard.call
+                lane.stalled_s = lane.stalled_s + _TICK_S if call is not None and call is lane.call else 0.0
+            limit_s = _HUNG_AFTER_A_STOP_S + timeouts_s / 4 if self._halt.is_set() else _HUNG_S + timeouts_s
+            hung = [] if self._simulated else [lane for lane in busy if lane.stalled_s > block_s + limit_s]
+            for lane in hung:
+                if lane.call is not None and (not lane.call.may_wait or len(hung) == len(busy)):
+                    self._abandon(lane)
+
+    def _abandon(self, lane: _Lane) -> None:
+        guard, name = lane.guard, lane.guard.channel.name
+        guard.abandoned = True
+        guard.source.may_be_on()
+        self._alarms.insist(guard, lambda latch: None)
+        why = (
+            f"its driver did not return for {lane.stalled_s:.0f} s. Restart the instrument and this computer"
+        )
+        self._warn(f"Channel {name} was closed: {why}.")
+        if lane.module is not None and not lane.module.record.done:
+            with suppress(OSError):
+                lane.module.fail(BattgradeError(f"channel {name} was closed: {why}"))
+        lane.done.set()
+
+    def _serve(self, lane: _Lane) -> None:
+        guard, name = lane.guard, lane.guard.channel.name
+        try:
+            while guard.known_off and not self._stop.event.is_set() and (module_id := self._next(lane)):
+                self._test(lane, module_id)
+        except Stopped:
+            pass
+        except OSError as error:
+            self._stop.request(f"a disk error ({error.filename or 'a file'}: {error.strerror or error})")
+        except Exception as error:
+            _log.exception("Channel %s closed", name)
+            self._warn(f"Channel {name} was closed: {str(error).rstrip('.')}.")
+        finally:
+            if not guard.known_off and not guard.abandoned:
+                self._alarms.insist(guard, partial(self._late_trip, lane))
+            lane.done.set()
+
+    def _next(self, lane: _Lane) -> str | None:
+        try:
+            return self._loader.next_module(lane.guard)
+        except ChannelClosed as closed:
+            if closed.module_id is not None:
+                self._module_run(lane.guard, closed.module_id).fail(closed)
+            raise
+
+    def _late_trip(self, lane: _Lane, latch: Trip) -> None:
+        """A protection that shows only once the link is back must still keep a resumed run off that module."""
+        if lane.module is not None and not lane.module.record.done and not lane.module.record.tripped:
+            lane.module.fail(latch)
+
+    def _test(self, lane: _Lane, module_id: str) -> None:
+        name = lane.guard.channel.name
+        module = lane.module = self._module_run(lane.guard, module_id)
+        outcome = module.run()
+        self._loader.finished(name, module.record, module.doubted)
+        if lane.guard.known_off:
+            self._alarms.update(lane.guard)
+        self._board.finish(name, module_id, outcome)
+        self._progress(self._board.finished / len(self._job.lot.module_ids))
+
+    def _module_run(self, guard: Guard, module_id: str) -> ModuleRun:
+        config, name, folder = self._config, guard.channel.name, ModuleFolder(self._config.out, module_id)
+        record = folder.record() if folder.exists() else ModuleRecord(module_id=module_id)
+        record.entry, record.channel = self._job.entry(module_id), name
+        record.error, record.tripped = None, False
+        state = partial(self._loader.driver_state, name)
+        journal = Journal(folder, record, config.module, state, self._loader.checkpoint_s)
+
+        def draw(spectrum: Spectrum) -> None:
+            if self._live is not None:
+                self._drawing[name].submit(partial(self._live.show, name, module_id, spectrum))
+
+        def step(title: str, action: Callable[[], None]) -> None:
+            if guard.known_off:
+                self._alarms.update(guard)
+            self._board.step(name, module_id, title)
+            self._measure(f"{module_id} {title}", action)
+
+        alone = nullcontext if self._simulated else self._alone
+        return ModuleRun(self._job, Procedure(guard, journal, config.protocol, draw, alone), step)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """A channel that hangs in its probe must not hold up the others for good."""
+        waited_s = 0.0
+        while not (mine := self._probing.acquire(timeout=_TICK_S)) and not self._halt.is_set():
+            if (waited_s := waited_s + _TICK_S) > _PROBE_WAIT_S * len(self._lanes):
+                break
+        try:
+            yield
+        finally:
+            if mine:
+                self._probing.release()
+
+    def _warn(self, text: str) -> None:
+        self._warnings.append(text)
+        warn(text)
+
+
+def _loader(job: Job) -> Loader:
+    config, instrument, batch = job.config, job.config.instrument, job.config.batch
+    if isinstance(instrument, SimulatedSettings):
+        channels = [channel for channel in job.channels if isinstance(channel, SimulatedChannel)]
+        size = len(job.lot.module_ids)
+        return SimulatedLoader(config.out, instrument, config.module, channels, config.seed, size)
+    assert not isinstance(instrument, FilesSettings)
+    memory = BenchMemory({channel.name: instrument.resources(channel.name) for channel in job.channels})
+    wait_s = 3600 * batch.swap_wait_h
+    return OperatorLoader(
+        config.out,
+        job.lot,
+        job.assigned,
+        TerminalOperator(),
+        memory,
+        size=batch.size,
+        wait_s=wait_s,
+        swapped=batch.swapped,
+    )

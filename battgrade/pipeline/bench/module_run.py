@@ -1,0 +1,93 @@
+"""One module's way through its protocol: the order of its measurements, and how its test ended."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from battgrade.bench.procedure import Procedure
+from battgrade.errors import BattgradeError, BenchFault, Stopped, Trip, WrongModule
+from battgrade.grading.evidence import Evidence
+from battgrade.grading.intake import Arrival, refusal
+from battgrade.grading.rapid.staging import decide, needs_capacity
+from battgrade.pipeline.job import Job
+from battgrade.store.modules import ModuleRecord
+
+_log = logging.getLogger(__name__)
+
+
+class ModuleRun:
+    """`measure` takes a measurement's title and its action, and runs that with its retries."""
+
+    def __init__(
+        self, job: Job, procedure: Procedure, measure: Callable[[str, Callable[[], None]], None]
+    ) -> None:
+        self._job, self._config, self._measure = job, job.config, measure
+        self.procedure, self.record = procedure, procedure.record
+        self.doubted = False
+        """Whether a person must look before the channel goes on."""
+
+    def run(self) -> str:
+        """Take the module as far as it goes, and say how that ended. A fault of the bench ends only this module."""
+        try:
+            outcome = self._follow_protocol()
+        except (Stopped, OSError):
+            raise
+        except Exception as error:
+            return self.fail(error)
+        self.procedure.journal.save()
+        return outcome
+
+    def fail(self, error: Exception) -> str:
+        record = self.record
+        record.error, record.tripped = self._explain(error), isinstance(error, Trip)
+        self.doubted = isinstance(error, Trip | WrongModule)
+        self.procedure.keep_broken(str(error))
+        self.procedure.journal.save()
+        return f"ended in an error: {record.error}"
+
+    def _explain(self, error: Exception) -> str:
+        if isinstance(error, BenchFault):
+            return f"bench fault, {1 + self._config.batch.retries} attempts: {error}"
+        if isinstance(error, BattgradeError):
+            return str(error)
+        _log.error("Unexpected error", exc_info=error)
+        return f"unexpected {type(error).__name__}: {error}. battgrade.log has the details"
+
+    def _step(self, name: str, title: str, action: Callable[[], None]) -> None:
+        if self.record.find(name) is None:
+            self._measure(title, action)
+
+    def _follow_protocol(self) -> str:
+        config, procedure, record, protocol = self._config, self.procedure, self.record, self._config.protocol
+        self._step("intake", "intake", procedure.intake)
+        arrival = Arrival.of(procedure.folder.trace("intake"))
+        if (verdict := refusal(record.entry, arrival, config.module, config.grading)) is not None:
+            # What a better manifest or grade table would let through stays open for a resumed run.
+            record.done = verdict.status == "graded"
+            return f"not tested, {verdict.reason}"
+        if protocol.short_test is not None:
+            self._step("short", "short test", procedure.short_test)
+        if config.staging and record.decision is None:
+            place = self._job.lot.module_ids.index(record.module_id)
+            record.decision = decide(Evidence(config.out, record, config.module), self._job.grader, place)
+        if protocol.capacity is not None and needs_capacity(record.decision):
+            for cycle in range(1, protocol.max_cycles + 1):
+                if procedure.wants_another_cycle():
+                    self._step(
+                        f"capacity-{cycle}", f"capacity test {cycle}", partial(procedure.capacity, cycle)
+                    )
+            for soc_pct in protocol.soc_pct:
+                title = f"sweep and pulses at {soc_pct:g} % SOC"
+                self._step(f"soc-{soc_pct:g}", title, partial(procedure.level, soc_pct))
+        if procedure.needs_storage():
+            self._step("storage", "storage", procedure.storage)
+        record.done = True
+        return _outcome(record)
+
+
+def _outcome(record: ModuleRecord) -> str:
+    hours = (record.lost_s + sum(each.bench_s for each in record.measurements)) / 3600
+    found = "short test only" if record.state.capacity_ah is None else f"{record.state.capacity_ah:.4g} Ah"
+    return f"done, {found}, {hours:.2f} h"

@@ -1,0 +1,149 @@
+"""The keys of `grade`, and the defaults that depend on where the measurements come from."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from battgrade import presets
+from battgrade.bench.instruments import BenchSettings
+from battgrade.bench.safety.limits import Limits
+from battgrade.errors import InputError
+from battgrade.estimators.soh.calibration import FOLDER, Calibration
+from battgrade.grading.settings import GradeSettings
+from battgrade.pipeline.output import CommandConfig
+from battgrade.readers.settings import ReadSettings
+from battgrade.settings import Settings
+from battgrade.store.lot import has_lot
+from battgrade.store.run import is_run, read_config, read_run
+
+DEMO_MODULE, DEMO_SIZE = "paper_4s1p", 24
+_OF_ONE_MAKE = {"manufacturer", "chemistry", "mass_kg", "nominal_v"}
+
+
+class FilesSettings(ReadSettings):
+    driver: Literal["files"] = "files"
+
+
+class BatchSettings(Settings):
+    size: int | None = Field(default=None, ge=1, le=100_000)
+    """Modules in the lot: 24 on the simulator, and on a real bench as many as are listed or scanned."""
+    manifest: Path | None = None
+    """A table of module ids with their files, channels and intake findings."""
+    earlier_run: Path | None = None
+    """A run of the same modules some days ago, whose resting voltages give their self-discharge."""
+    retest: list[str] = []
+    """When a run goes on: modules to start over, as in batch.retest=[M003]. Their old measurements are kept aside."""
+    retries: int = Field(default=2, ge=0, le=20)
+    """How often a measurement is tried again after a fault of the instrument."""
+    retry_delay_s: float | None = Field(default=None, ge=0)
+    """The pause before each retry: 5 s on a real bench, and none on the simulator."""
+    swapped: bool = False
+    """Your word that the modules were changed, for when a new one rests at the voltage of the one before it."""
+    swap_wait_h: float = Field(default=72, gt=0)
+    """How long a free channel waits for its next module."""
+
+
+class AnalysisSettings(Settings):
+    engine: Literal["threads", "dask"] = "threads"
+    """Where reading and analysis run. `dask` needs the package's `dask` extra."""
+    workers: int | None = Field(default=None, ge=1)
+    """Threads, or processes of a local Dask cluster. By default one per core, up to four."""
+    address: str | None = None
+    """A running Dask scheduler, whose workers see the same folders, in place of a local cluster."""
+
+
+class _Lot(CommandConfig):
+    input: Path | None = None
+    """A folder of recorded files, or a finished run to grade again. It implies instrument=files."""
+    instrument: FilesSettings | BenchSettings = Field(discriminator="driver")
+    batch: BatchSettings = BatchSettings()
+
+
+class Config(GradeSettings, _Lot):
+    limits: Limits = Limits()
+    analysis: AnalysisSettings = AnalysisSettings()
+    dry_run: bool = False
+    """Print the steps, the limits and the expected end, and switch nothing on."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        values, source = dict(given), Path(str(given["input"])) if given.get("input") else None
+        values["instrument"] = _under(
+            values.get("instrument"), {"driver": "files" if source else "simulated"}
+        )
+        earlier = _earlier_config(source) if source else {}
+        if earlier.get("calibration") and source is not None and "calibration" not in given:
+            values["calibration"] = source / FOLDER
+        simulated = isinstance(values["instrument"], dict) and values["instrument"]["driver"] == "simulated"
+        module = earlier.get("module") or _calibrated_module(values)
+        module = module or (presets.load("module", DEMO_MODULE) if simulated else {})
+        values["module"] = _module(values.get("module"), module)
+        protocol = values.get("protocol")
+        if not (isinstance(protocol, dict) and "name" in protocol):
+            values["protocol"] = _under(protocol, earlier.get("protocol") or presets.load("protocol", "full"))
+        return values
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        driver = self.instrument.driver
+        if driver == "files" and self.input is None:
+            raise ValueError("instrument=files needs input=FOLDER.")
+        if driver != "files" and self.input is not None:
+            raise ValueError(
+                f"input= is for recorded files, not instrument={driver}. A manifest is batch.manifest=."
+            )
+        if driver == "simulated" and self.batch.earlier_run is not None:
+            raise ValueError(
+                "batch.earlier_run does not apply to the simulator, whose modules arrive afresh."
+            )
+        return self
+
+
+def _under(given: Any, defaults: dict[str, Any]) -> Any:
+    """`given` over `defaults`, key by key at any depth."""
+    if not isinstance(given, dict):
+        return defaults if given is None else given
+    nested = {
+        key: _under(value, defaults[key])
+        for key, value in given.items()
+        if isinstance(value, dict) and isinstance(defaults.get(key), dict)
+    }
+    return defaults | given | nested
+
+
+def _module(given: Any, brought: dict[str, Any]) -> Any:
+    """Keys change the type that the source brings. A whole type of the user's takes its place."""
+    if not isinstance(given, dict):
+        return _under(given, brought)
+    ratings = {key: given[key] for key in ("rated_ah", "v_min", "v_max", "series") if key in given}
+    if all(brought.get(key) == value for key, value in ratings.items()):
+        return given if "name" in given and len(ratings) >= 3 else brought | given
+    if {"rated_ah", "v_min", "v_max"} <= set(given):
+        return given
+    kept = {key: value for key, value in brought.items() if key not in _OF_ONE_MAKE}
+    return kept | {"name": "custom"} | given
+
+
+def _earlier_config(source: Path) -> dict[str, Any]:
+    if not source.exists():
+        raise InputError(f"input={source}: there is no such file or folder.")
+    if not is_run(source):
+        return {}
+    if not has_lot(source):
+        raise InputError(
+            f"input={source} holds the results of `{read_run(source).get('command')}`, not measurements."
+        )
+    return read_config(source)
+
+
+def _calibrated_module(values: dict[str, Any]) -> dict[str, Any]:
+    if not values.get("calibration"):
+        return {}
+    module = Calibration.load(str(values["calibration"])).module
+    return module.model_dump(mode="json") if module else {}

@@ -1,0 +1,1 @@
+"""Instruments' tables and files as traces and spectra."""

@@ -1,0 +1,140 @@
+"""What kind of file it is, by its content and never by its name, and where its tables are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from battgrade.errors import InputError
+from battgrade.readers.formats import neware, palmsens, vendors
+from battgrade.readers.formats.layout import Layout, find_layout
+from battgrade.readers.settings import ReadSettings
+from battgrade.readers.tables import first_rows as peek
+from battgrade.readers.tables import size_limits as limits
+from battgrade.readers.tables import text, workbooks
+from battgrade.readers.tables.sheets import Sheet, TextSheet
+
+_HEAD_BYTES = 4096
+_SIGNATURE_ROWS = 40
+_PREAMBLE_BYTES = 2**13
+_PREAMBLE_ROWS = 20
+
+
+class NotAMeasurement(InputError):
+    """The file holds neither a trace nor a spectrum."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a file is seen to be before its rows are read."""
+
+    format: str
+    layouts: list[Layout] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
+    data: bytes = b""
+    """The text of a format that is not a table."""
+    preamble: tuple[str, ...] = ()
+    """The lines above the samples, and the first rows of a workbook's other sheets."""
+    others: tuple[Sheet, ...] = ()
+    """A workbook's sheets that hold no measurement, or that instrument.sheet leaves out."""
+
+
+def open_contents(path: Path, settings: ReadSettings, head_only: bool = False) -> Contents:
+    """With `head_only`, the layouts are good for their headers alone."""
+    head = limits.read_bytes(path, _HEAD_BYTES)
+    if head.startswith(b"BIO-LOGIC MODULAR FILE"):
+        raise InputError(f"{path}: BioLogic's binary .mpr is not read. Export it from EC-Lab as text (.mpt).")
+    if head.startswith(neware.NDA):
+        return Contents("neware_nda")
+    if head.startswith(workbooks.PARQUET):
+        return _open_sheets(path, [workbooks.ParquetSheet(path)], settings, "parquet")
+    if head.startswith(workbooks.ZIP):
+        return _open_archive(path, settings, head_only)
+    # Word documents and thumbnail caches start as old workbooks do.
+    if head.startswith(workbooks.OLD_EXCEL) and "xls" in path.suffix.lower():
+        return _open_sheets(path, workbooks.open_workbook(path), settings, "xls")
+    if not head.strip(b"\0\r\n\t \xef\xbb\xbf\xff\xfe") and len(head) < _HEAD_BYTES:
+        raise InputError(f"{path}: the file is empty. Export or copy it again.")
+    if text.is_binary(head) and b"\nPeaks=" not in head:
+        raise NotAMeasurement(f"{path}: a binary file of no known instrument. Export it as text or CSV.")
+    if len(head) == _HEAD_BYTES:
+        head = head[: head.rfind(b"\n") + 1] if head_only else limits.read_bytes(path)
+    return _open_text(path, text.decode(path, head, settings.encoding), settings)
+
+
+def _open_archive(path: Path, settings: ReadSettings, head_only: bool) -> Contents:
+    names = workbooks.members(path)
+    if neware.NDAX_MEMBER in names:
+        return Contents("neware_ndax")
+    if not workbooks.is_workbook(names):
+        raise NotAMeasurement(f"{path}: an archive or document, not a measurement. Unpack an archive first.")
+    if head_only and settings.sheet is None:
+        return _open_sheets(path, peek.glimpse(path), settings, "xlsx")
+    return _open_sheets(path, workbooks.open_workbook(path), settings, "xlsx")
+
+
+def _open_text(path: Path, decoded: text.Text, settings: ReadSettings) -> Contents:
+    if palmsens.SIGNATURE in decoded.data[:200]:
+        return Contents("palmsens_pssession", data=decoded.data)
+    known = vendors.recognise(decoded.data)
+    if known.name == "ivium" and b"\nMethod=Impedance" not in decoded.data:
+        raise NotAMeasurement(f"{path}: an Ivium file of another method than impedance.")
+    contents = _tables(path, _blocks(str(path), decoded.data, known), settings, known)
+    first = contents.layouts[0]
+    above = first.header.first + (first.sheet.skipped if isinstance(first.sheet, TextSheet) else 0)
+    lines = decoded.data[:_PREAMBLE_BYTES].decode(errors="replace").split("\n")
+    contents = replace(contents, preamble=tuple(lines[:above]))
+    if decoded.code_page and known is vendors.TABLE:
+        return replace(
+            contents, notes=(f"Took the encoding to be {decoded.code_page} (instrument.encoding).",)
+        )
+    return contents
+
+
+def _blocks(where: str, data: bytes, known: vendors.Format) -> list[tuple[Sheet, vendors.Format]]:
+    data = neware.flatten(data) if known is vendors.NEWARE_TEXT else data
+    return [(TextSheet(where, block, above), known) for above, block in vendors.blocks(data, known)]
+
+
+def _open_sheets(path: Path, sheets: Sequence[Sheet], settings: ReadSettings, container: str) -> Contents:
+    """A sheet may be a vendor's text file that a spreadsheet has saved again."""
+    tables = []
+    for sheet in sheets if container == "parquet" else workbooks.chosen(path, sheets, settings.sheet):
+        rows = (sheet.row(index, "") for index in range(min(sheet.height, _SIGNATURE_ROWS)))
+        known = vendors.recognise("\n".join("\t".join(row).rstrip() for row in rows).encode())
+        if known.is_irregular and isinstance(sheet, workbooks.WorkSheet):
+            blocks = _blocks(sheet.where, sheet.as_text(), known)
+            for block, _ in blocks:
+                block.name = sheet.name
+            tables += blocks
+        else:
+            tables.append((sheet, known))
+    contents = _tables(path, tables, settings, vendors.TABLE)
+    used = {each.sheet.name or id(each.sheet): each.header.first for each in contents.layouts}
+    others = tuple(sheet for sheet in sheets if (sheet.name or id(sheet)) not in used)
+    preamble = tuple(
+        " ".join(sheet.row(index, ""))
+        for sheet in sheets
+        for index in range(min(sheet.height, used.get(sheet.name or id(sheet), _PREAMBLE_ROWS)))
+    )
+    name = f"{contents.format.partition('_')[0]}_{container}"
+    return replace(contents, format=name, preamble=preamble, others=others)
+
+
+def _tables(
+    path: Path, tables: list[tuple[Sheet, vendors.Format]], settings: ReadSettings, whole: vendors.Format
+) -> Contents:
+    found = [find_layout(sheet, known, settings) for sheet, known in tables]
+    if layouts := [each for each in found if isinstance(each, Layout)]:
+        return Contents(layouts[0].format.name, layouts)
+    if whole.block:
+        raise NotAMeasurement(
+            f"{path}: a {whole.name} file with no impedance table and no current. Check the kind of run."
+        )
+    seen = next((", ".join(filter(None, row)) for row in found if isinstance(row, list) and row), "")
+    raise NotAMeasurement(
+        f"{path}: neither a trace (current and voltage) nor a spectrum (frequency and impedance)"
+        + (f"; its columns are {seen:.120}" if seen else "")
+        + ". If it is one, name its columns with instrument.columns.*."
+    )

@@ -1,0 +1,1 @@
+"""Each module's certificate and its record for a passport."""
