@@ -34,7 +34,7 @@ from battgrade.cli import main as cli
 from battgrade.errors import ConfigError, InputError, Stopped
 from battgrade.flows import server
 from battgrade.pipeline.output import say, warn
-from battgrade.pipeline.unattended import History, last_written_s, plans_of
+from battgrade.pipeline.unattended import BenchHistory, last_written_s, plans_of
 from battgrade.store.run import LOCK_FILE
 
 _MISSED_AFTER = timedelta(hours=1)
@@ -57,7 +57,7 @@ def scheduled_grade(overrides: list[str], bench: str, outputs: str, test_again: 
     context = FlowRunContext.get()
     assert context is not None and context.flow_run is not None
     out = _folder(outputs, bench, context.flow_run)
-    words, history = ["grade", f"out={out}", *overrides], History(Path(outputs), bench)
+    words, history = ["grade", f"out={out}", *overrides], BenchHistory(Path(outputs), bench)
     plans = plans_of(words)
     for plan in () if test_again else plans:
         if objection := history.objection(plan, is_retry=context.flow_run.run_count > 1):

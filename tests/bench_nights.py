@@ -13,7 +13,7 @@ from battgrade.grading.results import modules_table
 from battgrade.pipeline.analysis import analyse
 from battgrade.pipeline.bench import channels as bench
 from battgrade.pipeline.bench.console import TerminalOperator
-from battgrade.pipeline.config import Config
+from battgrade.pipeline.config import GradeConfig
 from battgrade.pipeline.job import prepare
 from battgrade.pipeline.stopping import Stop
 
@@ -34,7 +34,7 @@ def _with_retries(retries, **_):
 def night(on_message=lambda text: None, **keys):
     """Returns the `modules` table and the alarms. A supervisor would keep real time, so there is none."""
     groups = {"circuit": presets.load("circuit", "one_arc"), "grading": presets.load("grading", "default")}
-    job = prepare(Config.parse(groups | keys))
+    job = prepare(GradeConfig.parse(groups | keys))
     out, grader = job.config.out, job.grader
     job.lot.save(out)
     with ExitStack() as stack:

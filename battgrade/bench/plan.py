@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from battgrade.bench.protocol import CapacityTest, Protocol, Pulse, Rest
+from battgrade.bench.protocol import CapacityTest, Protocol, PulseStep, RestStep
 from battgrade.bench.sweep.excitation import ExcitationSettings, duration_s
 
 _HOLD_H = 0.22  # what a voltage hold adds to a charge or discharge, on a typical aged module
@@ -59,13 +59,13 @@ def _capacity(name: str, test: CapacityTest, full_h: float, soc_pct: float) -> I
     )
 
 
-def _rest(name: str, rest: Rest) -> Planned:
+def _rest(name: str, rest: RestStep) -> Planned:
     early = f", or until the OCV is known to {rest.settle_mv:g} mV a cell" if rest.settle_mv else ""
     return f"{name}: rest for {rest.duration_s / 60:g} min{early}", rest.duration_s / 3600
 
 
 def _characterisation(
-    name: str, sweep: ExcitationSettings | None, pulses: Sequence[Pulse]
+    name: str, sweep: ExcitationSettings | None, pulses: Sequence[PulseStep]
 ) -> Iterator[Planned]:
     if sweep is not None:
         yield (

@@ -10,7 +10,7 @@ import numpy as np
 
 from battgrade.bench.journal import Journal
 from battgrade.bench.loading.identity import count_doubt, manifest_doubt, resume_doubt
-from battgrade.bench.protocol import CapacityTest, Protocol, Pulse, Rest
+from battgrade.bench.protocol import CapacityTest, Protocol, PulseStep, RestStep
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.lfp_check import PULSE_CEILING_V, may_be_lfp, require_not_lfp
@@ -21,9 +21,9 @@ from battgrade.errors import WrongModule
 from battgrade.records import Spectrum, Trace
 from battgrade.store.modules import Kind, Measurement
 
-_BEFORE_PULSE = Rest(duration_s=3)
-_AFTER_A_BREAK = Rest(duration_s=600)
-_BEFORE_LEAVING = Rest(duration_s=60)
+_BEFORE_PULSE = RestStep(duration_s=3)
+_AFTER_A_BREAK = RestStep(duration_s=600)
+_BEFORE_LEAVING = RestStep(duration_s=60)
 _RUN_UP_SHARE = 0.1  # of the rating
 _STORAGE_MARGIN_PCT = 1.0
 _PRIOR_SOC_ERROR_PCT = 3.0
@@ -56,7 +56,7 @@ class Procedure:
 
     def intake(self) -> None:
         with self._measuring("intake", "intake") as (runner, _):
-            runner.rest(Rest(duration_s=self.protocol.intake_s))
+            runner.rest(RestStep(duration_s=self.protocol.intake_s))
 
     def short_test(self) -> None:
         test = self.protocol.short_test
@@ -188,7 +188,7 @@ class Procedure:
         runner: Runner,
         measurement: Measurement,
         excitation: ExcitationSettings | None,
-        pulses: Sequence[Pulse],
+        pulses: Sequence[PulseStep],
     ) -> None:
         """A sweep and pulses, as far as the channel and the module's voltage allow."""
         abilities = self.guard.abilities

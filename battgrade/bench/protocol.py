@@ -10,14 +10,14 @@ from battgrade.bench.sweep.excitation import ExcitationSettings
 from battgrade.settings import Settings
 
 
-class Rest(Settings):
+class RestStep(Settings):
     duration_s: float = Field(default=7200, ge=0)
     """The rest's length, or its longest if it may end early."""
     settle_mv: float | None = Field(default=None, gt=0)
     """End early once the predicted OCV's interval is this narrow, per cell."""
 
 
-class Pulse(Settings):
+class PulseStep(Settings):
     c_rate: float
     """Positive charges."""
     duration_s: float = Field(default=10, gt=0, le=600)
@@ -37,7 +37,7 @@ class CapacityTest(Settings):
     """The C-rate of charges, and of moves between SOC levels."""
     taper_c: float = Field(default=0.05, gt=0)
     """The hold at the top voltage ends at this C-rate."""
-    rest: Rest = Rest()
+    rest: RestStep = RestStep()
     discharge_c: float = Field(default=0.2, gt=0)
     """The C-rate of the discharge."""
     tail_c: float | None = Field(default=None, gt=0)
@@ -56,7 +56,7 @@ class ShortTest(Settings):
     """A few minutes of impedance and pulses, on the module as it arrives. Calibrations learn from it."""
 
     excitation: ExcitationSettings | None = ExcitationSettings()
-    pulses: list[Pulse] = [Pulse(c_rate=-1), Pulse(c_rate=1)]
+    pulses: list[PulseStep] = [PulseStep(c_rate=-1), PulseStep(c_rate=1)]
     """The short test's pulses, each as {c_rate, duration_s, rest_s}."""
 
 
@@ -77,9 +77,9 @@ class Protocol(Settings):
     """Repeat the capacity test while it is below the rating, up to this many cycles, and keep the largest."""
     soc_pct: list[Annotated[float, Field(ge=0, le=100)]] = [40]
     """The SOC levels at which a module rests, is swept and is pulsed."""
-    rest: Rest = Rest(duration_s=10_800)  # before a sweep, as in Lee, Farooq, Khan and Choi (2020)
+    rest: RestStep = RestStep(duration_s=10_800)  # before a sweep, as in Lee, Farooq, Khan and Choi (2020)
     excitation: ExcitationSettings | None = ExcitationSettings(kind="stepped")
-    pulses: list[Pulse] = [Pulse(c_rate=-1, rest_s=60)]
+    pulses: list[PulseStep] = [PulseStep(c_rate=-1, rest_s=60)]
     """The pulses at each level, each as {c_rate, duration_s, rest_s}."""
     storage_soc_pct: tuple[float, float] | None = (20, 50)
     """The window in which every module leaves."""
@@ -107,7 +107,7 @@ class Protocol(Settings):
         return self
 
     @property
-    def all_pulses(self) -> list[Pulse]:
+    def all_pulses(self) -> list[PulseStep]:
         return (self.short_test.pulses if self.short_test else []) + (self.pulses if self.soc_pct else [])
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from battgrade.bench.protocol import Pulse, Rest
+from battgrade.bench.protocol import PulseStep, RestStep
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.probing import GENTLE_C, Prober, Progress, per_cell_v, silent
 from battgrade.cycling.relaxation import predict_ocv
@@ -64,7 +64,7 @@ class Runner:
     def is_within_limits(self) -> bool:
         return min(self._headroom_v(1), self._headroom_v(-1)) > -_AT_LIMIT_V
 
-    def rest(self, rest: Rest) -> None:
+    def rest(self, rest: RestStep) -> None:
         start_s = self._begin(rest.duration_s + 3600)
         samples: list[Trace] = []
         check_s = 2 * _SETTLE_CHECK_S
@@ -90,7 +90,7 @@ class Runner:
         finally:
             self._ceiling_v = self._module.cell_v_max
 
-    def pulse(self, pulse: Pulse) -> bool:
+    def pulse(self, pulse: PulseStep) -> bool:
         """A pulse and its rest. False if a voltage limit left no room for it, or cut it short."""
         current_a, sign = pulse.c_rate * self._module.rated_ah, math.copysign(1, pulse.c_rate)
         if abs(current_a) * self._resistance_ohm() * 1.1 >= self._headroom_v(sign):
@@ -103,7 +103,7 @@ class Runner:
             self._read(min(left_s, _SHORTEST_BLOCK_S), _FAST_S)
         during = self._block
         self._guard.set_current(0.0)
-        self.rest(Rest(duration_s=pulse.rest_s))
+        self.rest(RestStep(duration_s=pulse.rest_s))
         if silent(before, during, self._block, sign, self._module):
             self._probe()  # which tells a dead lead from a pulse that was too small or too short to show
         return left_s <= _FAST_S / 2

@@ -50,13 +50,13 @@ def execute(argv: Sequence[str] | None) -> tuple[int, BattgradeError | None]:
         return _report(error), error
 
 
-class _Parser(argparse.ArgumentParser):
+class _FlagParser(argparse.ArgumentParser):
     def error(self, message: str) -> Any:
         raise ConfigError(f"{message}. `battgrade --help` lists the flags.")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="battgrade", add_help=False, allow_abbrev=False)
+    parser = _FlagParser(prog="battgrade", add_help=False, allow_abbrev=False)
     parser.add_argument("words", nargs="*")
     parser.add_argument("-h", "--help", action="store_true")
     parser.add_argument("--version", action="store_true")
@@ -84,14 +84,14 @@ def _dispatch(args: argparse.Namespace) -> int:
         return 0
     name = name or "grade"
     command = import_module(f"battgrade.cli.commands.{name}")
-    composer = Composer(command.Config, args.config_name or name, args.config_dir)
+    composer = Composer(_schema(command), args.config_name or name, args.config_dir)
     if args.help:
         say(usage.command_help(name, composer))
         return 0
-    require_keys(words, command.Config.all_keys())
+    require_keys(words, _schema(command).all_keys())
     if args.cfg:
         for variant in composer.expand(words) if args.multirun else [words]:
-            config = command.Config.parse(_with_out(composer.compose(variant), name, command))
+            config = _schema(command).parse(_with_out(composer.compose(variant), name, command))
             say(
                 yaml.safe_dump(
                     config.model_dump(mode="json"), sort_keys=False, allow_unicode=True, explicit_start=True
@@ -100,7 +100,7 @@ def _dispatch(args: argparse.Namespace) -> int:
         return 0
     if args.multirun:
         return _sweep(name, command, composer, words)
-    return _run(command, command.Config.parse(_with_out(composer.compose(words), name, command)))
+    return _run(command, _schema(command).parse(_with_out(composer.compose(words), name, command)))
 
 
 def _command(words: list[str]) -> tuple[str | None, list[str]]:
@@ -116,7 +116,7 @@ def _command(words: list[str]) -> tuple[str | None, list[str]]:
 
 
 def _with_out(values: dict[str, Any], name: str, command: ModuleType) -> dict[str, Any]:
-    if "out" not in command.Config.model_fields or values.get("out"):
+    if "out" not in _schema(command).model_fields or values.get("out"):
         return values
     stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{name}"
     folders = (Path("outputs", stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
@@ -149,7 +149,7 @@ def _report(error: BattgradeError) -> int:
 
 def _sweep(name: str, command: ModuleType, composer: Composer, words: list[str]) -> int:
     """Run each variant into `out/0`, `out/1` and so on. One that fails does not end the sweep."""
-    if "out" not in command.Config.model_fields:
+    if "out" not in _schema(command).model_fields:
         raise ConfigError(f"`{name}` has nothing to sweep. Leave out -m.")
     variants = composer.expand(words)
     shared = set(variants[0]).intersection(*variants)
@@ -157,7 +157,7 @@ def _sweep(name: str, command: ModuleType, composer: Composer, words: list[str])
     configs: list[Any] = []
     for index, variant in enumerate(variants):
         try:
-            configs.append(command.Config.parse(composer.compose(variant) | {"out": root / str(index)}))
+            configs.append(_schema(command).parse(composer.compose(variant) | {"out": root / str(index)}))
         except BattgradeError as error:
             configs.append(error)
     if all(isinstance(config, BattgradeError) for config in configs):
@@ -177,7 +177,7 @@ def _variant(command: ModuleType, config: Any, earlier: list[Any]) -> dict[str, 
     try:
         if isinstance(config, BattgradeError):
             raise config
-        usable = [each for each in earlier if isinstance(each, command.Config)]
+        usable = [each for each in earlier if isinstance(each, _schema(command))]
         more = [usable] if getattr(command, "SHARES_MEASUREMENTS", False) else []
         return {"status": _run(command, config, *more), "error": None}
     except Stopped:
@@ -187,3 +187,7 @@ def _variant(command: ModuleType, config: Any, earlier: list[Any]) -> dict[str, 
     except Exception as error:
         failure = BattgradeError(f"unexpected {type(error).__name__}: {error}")
         return {"status": _report(failure), "error": str(failure)}
+
+
+def _schema(command: ModuleType) -> Any:
+    return getattr(command, f"{command.__name__.rpartition('.')[2].title()}Config")

@@ -44,7 +44,7 @@ _TYPES |= dict.fromkeys(("complete", "at_limit", "after_gap"), pl.Boolean)
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class LogAnalysis:
     logs: Sequence[Log]
     tables: dict[str, pl.DataFrame]
     """`discharges`, `pulses`, `rests`, `steps` and `dqdv`."""
@@ -82,7 +82,7 @@ class Analysis:
 
 def analyse(
     logs: Sequence[Log], pulse: PulseSettings | None = None, model: ModelSettings | None = None
-) -> Analysis:
+) -> LogAnalysis:
     """The tables hold for any logs. The model, and SOC where it is not counted, take them to be one battery's."""
     try:
         built, why_not = build_model(logs, logs[0].module, model), None
@@ -103,7 +103,7 @@ def analyse(
     }
     tables = {name: _table(name, logs, by_log) for name, by_log in rows.items()}
     tables["dqdv"] = pl.concat([_table("dqdv", [], []), *(part for log in logs for part in _dqdv(log))])
-    return Analysis(logs, tables, fits, built, why_not)
+    return LogAnalysis(logs, tables, fits, built, why_not)
 
 
 def no_step_note(log: Log) -> str | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from battgrade.cycling.fullness import TAPERED_C, Fullness, fullness_before
-from battgrade.cycling.limits import Limits
+from battgrade.cycling.limits import LimitDistance
 from battgrade.cycling.steps import Step, find_steps, row_charges_ah
 from battgrade.records import Floats, ModuleType, Trace
 
@@ -56,7 +56,7 @@ class Discharge:
 def find_discharges(trace: Trace, module: ModuleType, steps: Sequence[Step] | None = None) -> list[Discharge]:
     """Every discharge longer than a pulse. Only a `complete` one is a capacity."""
     steps = find_steps(trace, module) if steps is None else steps
-    limits = Limits.of(trace, module)
+    limits = LimitDistance.of(trace, module)
     fullness = fullness_before(steps, limits)
     discharges = []
     for first, last in _runs(steps):
@@ -89,7 +89,9 @@ def _resumes(following: Sequence[Step]) -> bool:
     return pause.duration_s <= (2 * _PAUSE_S if one_row else _PAUSE_S)
 
 
-def _measure(steps: Sequence[Step], first: int, last: int, limits: Limits, fullness: Fullness) -> Discharge:
+def _measure(
+    steps: Sequence[Step], first: int, last: int, limits: LimitDistance, fullness: Fullness
+) -> Discharge:
     trace, rows = limits.trace, slice(steps[first].rows.start, steps[last].rows.stop)
     current, voltage = trace.current_a[rows], trace.voltage_v[rows]
     drawn = -row_charges_ah(trace.time_s[rows], current, steps[first].start_s)
@@ -154,7 +156,7 @@ def _switching_ah(trace: Trace, rows: slice, main_a: float) -> float:
 
 
 def _why_not_empty(
-    rows: slice, drawn: Floats, main_a: float, unseen_ah: float, following: Step | None, limits: Limits
+    rows: slice, drawn: Floats, main_a: float, unseen_ah: float, following: Step | None, limits: LimitDistance
 ) -> str | None:
     trace, module = limits.trace, limits.module
     main_stop = rows.start + int(np.flatnonzero(trace.current_a[rows] <= 0.9 * main_a)[-1]) + 1
@@ -177,7 +179,7 @@ def _why_not_empty(
     return f"time runs backwards {where}" if back else f"the log has a gap {where}"
 
 
-def _left_after_hold_ah(rows: slice, main_a: float, limits: Limits) -> float | None:
+def _left_after_hold_ah(rows: slice, main_a: float, limits: LimitDistance) -> float | None:
     """For iron phosphate that was held a little above its cut-off until the current died away."""
     module, end_a = limits.module, -limits.trace.current_a[rows.stop - 1]
     if not limits.is_lfp or end_a > min(TAPERED_C * module.rated_ah, -main_a / 2):
@@ -187,7 +189,7 @@ def _left_after_hold_ah(rows: slice, main_a: float, limits: Limits) -> float | N
     return _LFP_LEFT * module.rated_ah * margin_v / most_v if 0 < margin_v <= most_v else None
 
 
-def _spread(limits: Limits, row: int) -> tuple[int | None, float | None]:
+def _spread(limits: LimitDistance, row: int) -> tuple[int | None, float | None]:
     """The lowest cell of a row, and its distance from the highest."""
     cells = limits.cells(slice(row, row + 1))
     if cells is None or np.isfinite(cells).sum() < 2:

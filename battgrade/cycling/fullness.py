@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from battgrade.cycling.limits import Limits
+from battgrade.cycling.limits import LimitDistance
 from battgrade.cycling.steps import Step, median, row_charges_ah
 
 # Volts per cell below the charge limit.
@@ -39,7 +39,7 @@ class Fullness:
     """What a full battery is known to lack, after a charge without a hold or a pulse since."""
 
 
-def fullness_before(steps: Sequence[Step], limits: Limits) -> list[Fullness]:
+def fullness_before(steps: Sequence[Step], limits: LimitDistance) -> list[Fullness]:
     """One verdict per step. That of a rest is only what was known as it began."""
     verdicts: list[Fullness] = []
     state: Fullness | None = None
@@ -63,7 +63,7 @@ def fullness_before(steps: Sequence[Step], limits: Limits) -> list[Fullness]:
     return verdicts
 
 
-def _after_charge(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
+def _after_charge(steps: Sequence[Step], index: int, limits: LimitDistance) -> Fullness:
     step, trace, rated_ah = steps[index], limits.trace, limits.module.rated_ah
     end = slice(max(step.rows.stop - 3, step.rows.start), step.rows.stop)
     end_a = float(trace.current_a[end.stop - 1])
@@ -85,7 +85,7 @@ def _after_charge(steps: Sequence[Step], index: int, limits: Limits) -> Fullness
     return Fullness(f"the charge before it ended at {end_a:.3g} A, without a full constant-voltage hold")
 
 
-def _allowed_below_top_v(limits: Limits, tapered: bool) -> float:
+def _allowed_below_top_v(limits: LimitDistance, tapered: bool) -> float:
     unseen_cells = len(limits.cell_numbers) < limits.series > 1
     allowed_v = _AT_TOP_UNSEEN_CELLS_V if tapered and unseen_cells else _AT_TOP_V
     if not limits.is_lfp:
@@ -93,7 +93,7 @@ def _allowed_below_top_v(limits: Limits, tapered: bool) -> float:
     return max(allowed_v, limits.top_v - (_LFP_TAPERED_V if tapered else _LFP_HELD_V))
 
 
-def _ended_by_cell(end: slice, limits: Limits) -> bool:
+def _ended_by_cell(end: slice, limits: LimitDistance) -> bool:
     """Whether one cell was at its limit while the string was not. The string can then take no more."""
     below_top = limits.below_top(end)
     string_below_top = limits.top_v - limits.trace.voltage_v[end.stop - 1] / limits.series
@@ -102,7 +102,7 @@ def _ended_by_cell(end: slice, limits: Limits) -> bool:
     return bool(below_top[-1] <= near_v + missed_v and string_below_top - below_top[-1] >= _STANDS_OUT_V)
 
 
-def _in_knee(steps: Sequence[Step], index: int, limits: Limits) -> bool:
+def _in_knee(steps: Sequence[Step], index: int, limits: LimitDistance) -> bool:
     """Whether a charge of iron phosphate met the steep end of the curve, and not just a resistance."""
     step, trace = steps[index], limits.trace
     if not limits.is_lfp or limits.top_v - _rested_below_top(steps, index, limits) < _LFP_UPPER_PLATEAU_V:
@@ -117,7 +117,7 @@ def _in_knee(steps: Sequence[Step], index: int, limits: Limits) -> bool:
     return bool(brief and len(time) > 2 and late > max(early, _AT_TOP_V))
 
 
-def _shortfall_ah(steps: Sequence[Step], index: int, limits: Limits, by_cell: bool) -> float:
+def _shortfall_ah(steps: Sequence[Step], index: int, limits: LimitDistance, by_cell: bool) -> float:
     """What a full hold would have added, from the slope of the last of the charge."""
     step, trace = steps[index], limits.trace
     current = trace.current_a[step.rows]
@@ -133,7 +133,7 @@ def _shortfall_ah(steps: Sequence[Step], index: int, limits: Limits, by_cell: bo
     return float(min(by_current, by_slope) if by_cell else by_current)
 
 
-def _rested_below_top(steps: Sequence[Step], index: int, limits: Limits) -> float:
+def _rested_below_top(steps: Sequence[Step], index: int, limits: LimitDistance) -> float:
     """Where the voltage fell to after a charge: in the rest, or else between it and the next load."""
     last, following = steps[index].rows.stop - 1, steps[index + 1 : index + 2]
     if not following:
@@ -145,7 +145,7 @@ def _rested_below_top(steps: Sequence[Step], index: int, limits: Limits) -> floa
     return float(before + (after - before) * charging / (charging + abs(next_a)))
 
 
-def _by_voltage(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
+def _by_voltage(steps: Sequence[Step], index: int, limits: LimitDistance) -> Fullness:
     """For the first load of a log, or the first since a gap."""
     step, trace = steps[index], limits.trace
     rest = steps[index - 1] if index and not step.after_gap else None
@@ -167,7 +167,7 @@ def _by_voltage(steps: Sequence[Step], index: int, limits: Limits) -> Fullness:
     return Fullness(f"no charge comes before it, and it starts at {start_v:.3f} V")
 
 
-def _near_top_under_load(step: Step, limits: Limits) -> bool:
+def _near_top_under_load(step: Step, limits: LimitDistance) -> bool:
     trace, below_top = limits.trace, limits.below_top(step.rows)
     if limits.is_lfp:
         return bool(limits.top_v - below_top[0] >= _LFP_FULL_V - 0.03)
@@ -182,11 +182,11 @@ def _near_top_under_load(step: Step, limits: Limits) -> bool:
     return bool(below_top[0] <= _RESTED_V + drop_v) and _just_begun(step, limits)
 
 
-def _c_rate(step: Step, limits: Limits) -> float:
+def _c_rate(step: Step, limits: LimitDistance) -> float:
     return -median(limits.trace.current_a[step.rows][:20]) / limits.module.rated_ah
 
 
-def _just_begun(step: Step, limits: Limits) -> bool:
+def _just_begun(step: Step, limits: LimitDistance) -> bool:
     """Polarisation builds up when a load begins, so its first half minute is steeper than what follows."""
     time = limits.trace.time_s[step.rows] - limits.trace.time_s[step.rows.start]
     early, later = np.diff(np.interp([0, 30, 330], time, limits.below_top(step.rows))) / [30, 300]

@@ -16,7 +16,7 @@ _OPEN_TAP_V = 4.9  # No lithium cell gets here, and a monitor with an open lead 
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class LimitDistance:
     """A log's voltages against a module type's limits. All margins are in volts per cell."""
 
     trace: Trace

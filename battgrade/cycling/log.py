@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from battgrade.cycling.capacity import Discharge, find_discharges
 from battgrade.cycling.fullness import Fullness, fullness_before
-from battgrade.cycling.limits import Limits
+from battgrade.cycling.limits import LimitDistance
 from battgrade.cycling.pulses.detection import Pulse, find_pulses
 from battgrade.cycling.rests import Rest, RestSettings, find_rests
 from battgrade.cycling.steps import Step, find_steps, median, row_charges_ah
@@ -37,8 +37,8 @@ class Log:
         return np.array([step.rows.start for step in self.steps], dtype=np.intp)
 
     @cached_property
-    def limits(self) -> Limits:
-        return Limits.of(self.trace, self.module)
+    def limits(self) -> LimitDistance:
+        return LimitDistance.of(self.trace, self.module)
 
     @cached_property
     def fullness(self) -> list[Fullness]:

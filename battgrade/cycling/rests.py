@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
-from battgrade.cycling.limits import Limits
+from battgrade.cycling.limits import LimitDistance
 from battgrade.cycling.relaxation import OcvEstimate, OcvMethod, predict_ocv
 from battgrade.cycling.steps import Step, find_steps
 from battgrade.records import ModuleType, Trace
@@ -51,7 +51,7 @@ def find_rests(
     """Every rest of 5 s or more, and the one that ends the log, however short."""
     settings = settings or RestSettings()
     steps = find_steps(trace, module) if steps is None else steps
-    limits = Limits.of(trace, module)
+    limits = LimitDistance.of(trace, module)
     return [
         _rest(steps, index, limits, settings, confidence_pct)
         for index, step in enumerate(steps)
@@ -76,7 +76,7 @@ def settled_stop(trace: Trace, rest: Step) -> int:
 
 
 def _rest(
-    steps: Sequence[Step], index: int, limits: Limits, settings: RestSettings, confidence_pct: float
+    steps: Sequence[Step], index: int, limits: LimitDistance, settings: RestSettings, confidence_pct: float
 ) -> Rest:
     step, trace = steps[index], limits.trace
     rows = slice(step.rows.start, settled_stop(trace, step))

@@ -23,7 +23,7 @@ _RIDGE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class KramersKronigTest:
     """One row per spectrum. A gain is the part of `cost` that a cause would explain."""
 
     residual: Complexes
@@ -51,14 +51,14 @@ def element_counts(stack: Stack) -> NDArray[np.intp]:
     return np.minimum(np.ceil(_ELEMENTS_PER_DECADE * decades).astype(np.intp), stack.distinct - 2)
 
 
-def analyse(stack: Stack, elements: int) -> Analysis:
+def analyse(stack: Stack, elements: int) -> KramersKronigTest:
     frame = _frame(stack, elements)
     values = _real(np.stack([stack.z_ohm, stack.z_ohm.conj()], axis=1) * stack.weight[:, None])
     left = _unexplained(frame, values)
     cost, mirrored_cost = (left * values).sum(axis=2).T
     residual = np.ascontiguousarray(left[:, 0]).view(np.complex128)
     drift_gain, drift_change = _drift(stack, frame, residual)
-    return Analysis(
+    return KramersKronigTest(
         residual,
         cost,
         2 * stack.points - np.einsum("bkn,bkn->b", frame, frame),

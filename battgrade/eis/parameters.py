@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from battgrade.eis.batch import Stack
 from battgrade.eis.circuit import Circuit
 from battgrade.eis.network import impedance
-from battgrade.eis.solver import Problem
+from battgrade.eis.solver import FitProblem
 from battgrade.eis.topology import Element, Node, elements
 from battgrade.records import Floats
 
@@ -32,7 +32,7 @@ def column_types(circuit: Circuit) -> dict[str, type]:
 
 
 def describe(circuit: Circuit, stack: Stack, x: Floats) -> dict[str, NDArray[Any]]:
-    problem = Problem.of(circuit, stack)
+    problem = FitProblem.of(circuit, stack)
     product = problem.linearise(x, np.arange(len(stack)))
     error = _standard_errors(circuit, product, stack.points)
     # An exponent of 1 is an ideal capacitor: a finding. Any other limit reached is the limit's doing.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from battgrade.eis.batch import Stack
 from battgrade.eis.circuit import Circuit
 from battgrade.eis.network import impedance
-from battgrade.eis.solver import Problem
+from battgrade.eis.solver import FitProblem
 from battgrade.eis.starts import starting_values
 from battgrade.records import Floats
 
@@ -44,7 +44,7 @@ def best_fit(circuit: Circuit, stack: Stack) -> Floats:
         x[doubtful[better]] = other[better]
     merged = _merged(circuit, x)
     if len(rows := np.flatnonzero((merged != x).any(axis=1))):
-        problem = Problem.of(circuit, stack)
+        problem = FitProblem.of(circuit, stack)
         simpler, cost = problem.descend(merged[rows], rows, steps=10)
         as_good = cost <= (1 + 1e-5) * problem.linearise(x[rows], rows)[:, -1, -1] + _EXACT
         x[rows[as_good]] = simpler[as_good]
@@ -73,7 +73,7 @@ def _race(
     circuit: Circuit, stack: Stack, x: Floats, heats: Sequence[tuple[int, int]]
 ) -> tuple[Floats, Floats]:
     """The best of spectra × starts × parameters, with its score: the sum of squares and any penalty."""
-    problem, each = Problem.of(circuit, stack), np.arange(len(stack))
+    problem, each = FitProblem.of(circuit, stack), np.arange(len(stack))
     for count, steps in heats:
         x = x[:, :count]
         rows = each.repeat(x.shape[1])

@@ -32,7 +32,7 @@ Rows = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class FitProblem:
     """A circuit, a stack of spectra, and each spectrum's limits for the parameters."""
 
     circuit: Circuit
@@ -41,7 +41,7 @@ class Problem:
     high: Floats
 
     @classmethod
-    def of(cls, circuit: Circuit, stack: Stack) -> Problem:
+    def of(cls, circuit: Circuit, stack: Stack) -> FitProblem:
         low, high = _reach(circuit, stack)
         low = np.where(np.isfinite(circuit.low), circuit.low, np.minimum(low, circuit.high - 1))
         high = np.where(np.isfinite(circuit.high), circuit.high, np.maximum(high, low + 1))

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from battgrade.eis.batch import Stack, select, stacks
-from battgrade.eis.kramers_kronig import Analysis, analyse, element_counts
+from battgrade.eis.kramers_kronig import KramersKronigTest, analyse, element_counts
 from battgrade.records import Complexes, Spectrum
 from battgrade.settings import Settings
 
@@ -91,7 +91,7 @@ def _judge_all(spectra: Sequence[Spectrum], settings: ValiditySettings, may_drop
     return verdicts
 
 
-def _has_suspect(analysis: Analysis, row: int) -> bool:
+def _has_suspect(analysis: KramersKronigTest, row: int) -> bool:
     """Whether one point explains more than any other cause. It has two free values, and a drift one."""
     cost, gain = analysis.cost[row], analysis.outlier_gain[row]
     variance = (cost - gain) / analysis.freedom[row]
@@ -99,7 +99,9 @@ def _has_suspect(analysis: Analysis, row: int) -> bool:
     return bool(beats_drift and gain > 0.25 * cost and cost - gain < analysis.mirrored_cost[row])
 
 
-def _judge(stack: Stack, analysis: Analysis | None, row: int, settings: ValiditySettings) -> Validity:
+def _judge(
+    stack: Stack, analysis: KramersKronigTest | None, row: int, settings: ValiditySettings
+) -> Validity:
     if analysis is None:
         return Validity(
             False,
@@ -114,7 +116,7 @@ def _judge(stack: Stack, analysis: Analysis | None, row: int, settings: Validity
     return Validity(reason is None, reason, rms_pct, analysis.residual[row])
 
 
-def _sign(stack: Stack, analysis: Analysis, row: int) -> str | None:
+def _sign(stack: Stack, analysis: KramersKronigTest, row: int) -> str | None:
     if analysis.negative_share[row] > 0.5:
         return "flipped sign: the real part is negative, as when the current or sense leads are swapped"
     if 2 * analysis.mirrored_cost[row] + 1e-7 * stack.points < analysis.cost[row]:
@@ -124,7 +126,9 @@ def _sign(stack: Stack, analysis: Analysis, row: int) -> str | None:
     return None
 
 
-def _fault(stack: Stack, analysis: Analysis, row: int, rms_pct: float, limit: ValiditySettings) -> str | None:
+def _fault(
+    stack: Stack, analysis: KramersKronigTest, row: int, rms_pct: float, limit: ValiditySettings
+) -> str | None:
     freedom = analysis.freedom[row]
     cost = analysis.cost[row] + freedom * _LEAST_NOISE**2
     drift, drift_pct = analysis.drift_gain[row], 100 * analysis.drift_change[row]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from battgrade.cycling.balance.capacities import Cells, measure_cells
+from battgrade.cycling.balance.capacities import CellCapacities, measure_cells
 from battgrade.cycling.capacity import Discharge
 from battgrade.cycling.log import Log
 from battgrade.grading.evidence import Evidence
@@ -75,18 +75,18 @@ def _judged(log: Log, discharge: Discharge, confidence_pct: float) -> Balance:
     return Balance(row, _notes(cells, weak, low), _rows(cells, weak, low))
 
 
-def _weak(cells: Cells, rated_ah: float) -> list[int]:
+def _weak(cells: CellCapacities, rated_ah: float) -> list[int]:
     """The places of the cells that hold much less than the usual one, the smallest first."""
     order = np.argsort(cells.capacity_ah)
     return [int(place) for place in order if _usual_ah(cells) - cells.capacity_ah[place] > _WEAK * rated_ah]
 
 
-def _usual_ah(cells: Cells) -> float:
+def _usual_ah(cells: CellCapacities) -> float:
     """The upper median, so that of two cells the larger is the measure."""
     return float(np.sort(cells.capacity_ah)[len(cells.numbers) // 2])
 
 
-def _undercharged(cells: Cells, rated_ah: float) -> list[int]:
+def _undercharged(cells: CellCapacities, rated_ah: float) -> list[int]:
     """The places of the cells that must be charged to win the capacity back, the first empty one first."""
     if cells.recoverable_ah <= _UNBALANCED * rated_ah:
         return []
@@ -99,7 +99,7 @@ def _fault(weak: bool, unbalanced: bool) -> str | None:
     return " and ".join(["weak"] * weak + ["unbalanced"] * unbalanced) or None
 
 
-def _notes(cells: Cells, weak: list[int], low: list[int]) -> list[str]:
+def _notes(cells: CellCapacities, weak: list[int], low: list[int]) -> list[str]:
     notes = []
     if weak:
         notes.append(
@@ -124,17 +124,17 @@ def _notes(cells: Cells, weak: list[int], low: list[int]) -> list[str]:
     return notes
 
 
-def _unseen(cells: Cells) -> str:
+def _unseen(cells: CellCapacities) -> str:
     return f"Only {len(cells.numbers)} of the {len(cells.numbers) + cells.unseen} cells have a usable voltage"
 
 
-def _named(cells: Cells, places: list[int]) -> str:
+def _named(cells: CellCapacities, places: list[int]) -> str:
     names = [str(number) for number in sorted(cells.numbers[place] for place in places[:_MOST_NAMED])]
     names += [f"{len(places) - _MOST_NAMED} more"] if len(places) > _MOST_NAMED else []
     return f"Cell {names[0]} is" if len(names) == 1 else f"Cells {', '.join(names[:-1])} and {names[-1]} are"
 
 
-def _rows(cells: Cells, weak: list[int], low: list[int]) -> list[dict[str, Any]]:
+def _rows(cells: CellCapacities, weak: list[int], low: list[int]) -> list[dict[str, Any]]:
     figures = ("capacity_ah", "room_ah", "left_ah", "top_v", "bottom_v")
     return [
         {"cell": number}

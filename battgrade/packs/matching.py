@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from battgrade.packs.pool.ids import hold_namesakes, id_warnings
-from battgrade.packs.problem import Indices, PackSettings, Problem
+from battgrade.packs.problem import Indices, PackProblem, PackSettings
 from battgrade.packs.reasons import cautions, counted, held_lines, what_binds, why_spare
 from battgrade.packs.screen import NO_GRADE_YET, REJECTED, take_stock
 from battgrade.packs.search.exact import Tree, is_small
@@ -134,7 +134,7 @@ def _held(left_out: pl.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return held_lines(held.filter(~ungraded)), held_lines(held.filter(ungraded))
 
 
-def _solve(problem: Problem, stock_size: int) -> tuple[Indices, float]:
+def _solve(problem: PackProblem, stock_size: int) -> tuple[Indices, float]:
     """The best layout found, and a bound on every layout's usable capacity."""
     layout, bound_ah = first_layout(problem, problem.placeable()), problem.upper_bound_ah()
     if not is_small(problem):
@@ -149,7 +149,7 @@ def _solve(problem: Problem, stock_size: int) -> tuple[Indices, float]:
     return tree.best, tree.best_ah if proven else bound_ah
 
 
-def _searched(problem: Problem, layout: Indices, bound_ah: float, stock_size: int) -> Indices:
+def _searched(problem: PackProblem, layout: Indices, bound_ah: float, stock_size: int) -> Indices:
     if problem.usable_ah(layout) >= bound_ah:
         return layout
     from battgrade.packs.search.improve import Search  # scipy takes half a second to import

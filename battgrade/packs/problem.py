@@ -99,7 +99,7 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PackProblem:
     """Modules that may share a pack, by falling capacity, and the limits on them."""
 
     capacity_ah: Floats

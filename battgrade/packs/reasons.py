@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
-from battgrade.packs.problem import Indices, PackSettings, Problem
+from battgrade.packs.problem import Indices, PackProblem, PackSettings
 from battgrade.packs.search.start import first_layout
 from battgrade.packs.stock import (
     QUANTITIES,
@@ -30,7 +30,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def why_spare(problem: Problem, layout: Indices, settings: PackSettings) -> dict[int, str]:
+def why_spare(problem: PackProblem, layout: Indices, settings: PackSettings) -> dict[int, str]:
     """The reason for each module of a pool that its layout leaves out."""
     spare, everyone = problem.spare(layout), np.arange(len(problem.capacity_ah))
     kind = " of its grade" if settings.same_grade else ""

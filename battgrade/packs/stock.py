@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from battgrade.grading.doubt import far_from_others
-from battgrade.packs.problem import Limit, PackSettings, Problem
+from battgrade.packs.problem import Limit, PackProblem, PackSettings
 
 RESISTANCE_LIMIT = "max_resistance_spread_pct"
 GROUP_LIMITS = {RESISTANCE_LIMIT: "resistance_ohm", "max_voltage_spread_pct": "ocv_v"}
@@ -100,7 +100,7 @@ def resistance_kind() -> pl.Expr:
     return pl.when(pl.col("resistance_ohm").is_not_null()).then(source).alias("kind")
 
 
-def pools(stock: pl.DataFrame, settings: PackSettings) -> list[tuple[pl.DataFrame, Problem]]:
+def pools(stock: pl.DataFrame, settings: PackSettings) -> list[tuple[pl.DataFrame, PackProblem]]:
     """The sets of modules that may share a pack: of one kind of resistance, and perhaps of one grade."""
     usable = stock.sort("capacity_ah", "module_id", descending=[True, False], nulls_last=True).filter(
         excluded(settings).is_null()
@@ -111,13 +111,13 @@ def pools(stock: pl.DataFrame, settings: PackSettings) -> list[tuple[pl.DataFram
     return [(part, _problem(part, settings)) for part in parts if len(part)]
 
 
-def _problem(pool: pl.DataFrame, settings: PackSettings) -> Problem:
+def _problem(pool: pl.DataFrame, settings: PackSettings) -> PackProblem:
     def limit(key: str, column: str, size: int) -> Limit:
         return Limit(key, pool[column].to_numpy(), getattr(settings, key), size)
 
     active = active_limits(settings)
     in_groups = [(key, name) for key, name in GROUP_LIMITS.items() if key in active and pool[name].count()]
-    return Problem(
+    return PackProblem(
         pool["capacity_ah"].to_numpy(),
         settings.series,
         settings.parallel,

@@ -62,7 +62,7 @@ class _Lot(CommandConfig):
     batch: BatchSettings = BatchSettings()
 
 
-class Config(GradeSettings, _Lot):
+class GradeConfig(GradeSettings, _Lot):
     limits: Limits = Limits()
     analysis: AnalysisSettings = AnalysisSettings()
     dry_run: bool = False

@@ -18,7 +18,7 @@ from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.soh.calibration import calibration_file
 from battgrade.grading.previous_run import earlier_readings, earlier_warnings, with_earlier
 from battgrade.grading.settings import Grader, GradeSettings
-from battgrade.pipeline.config import DEMO_SIZE, Config, FilesSettings
+from battgrade.pipeline.config import DEMO_SIZE, FilesSettings, GradeConfig
 from battgrade.pipeline.gathering import entry_of, list_files
 from battgrade.readers.lot.scan import LotModule, scan_lot
 from battgrade.readers.manifest.table import read_manifest
@@ -38,7 +38,7 @@ _MOST_DIFFERENCES_SHOWN = 4
 class Job:
     """A checked `grade` command. It has `files`, a `source_run` or `channels`."""
 
-    config: Config
+    config: GradeConfig
     grader: Grader
     lot: LotRecord
     inputs: list[Path] = field(default_factory=list)
@@ -63,7 +63,7 @@ class Job:
         return [name for channel in self.channels for name in instrument.resources(channel.name)]
 
 
-def prepare(config: Config, earlier_variants: Sequence[Config] = ()) -> Job:
+def prepare(config: GradeConfig, earlier_variants: Sequence[GradeConfig] = ()) -> Job:
     """In a sweep, a variant takes the measurements of an earlier one where it would measure the same."""
     if config.analysis.engine == "dask" and find_spec("prefect_dask") is None:
         raise ConfigError(
@@ -94,7 +94,7 @@ def prepare(config: Config, earlier_variants: Sequence[Config] = ()) -> Job:
     return job
 
 
-def measured_with(config: Config) -> dict[str, Any]:
+def measured_with(config: GradeConfig) -> dict[str, Any]:
     """The part of a config that decides what is measured."""
     if config.input is not None:
         return {"input": str(config.input.resolve())}
@@ -131,7 +131,7 @@ def set_aside(run: Path, module_id: str) -> None:
         shutil.move(folder, run / "retested" / f"{folder.name}_{datetime.now():%Y-%m-%d_%H-%M-%S-%f}")
 
 
-def _same_measurements(config: Config, earlier_variants: Sequence[Config]) -> Path | None:
+def _same_measurements(config: GradeConfig, earlier_variants: Sequence[GradeConfig]) -> Path | None:
     for other in earlier_variants if config.input is None else ():
         same = other.input is None and not any(differences(measured_with(other), measured_with(config)))
         if same and other.batch.manifest == config.batch.manifest and has_lot(other.out):
@@ -157,7 +157,7 @@ def _prepare_run(job: Job, run: Path) -> None:
     job.lot = read_lot(run).model_copy(update={"measured_with": job.lot.measured_with, "connected": {}})
 
 
-def _other_grade_table(config: Config, run: Path) -> list[str]:
+def _other_grade_table(config: GradeConfig, run: Path) -> list[str]:
     """A run does not bring its grade table, and grades that move for that reason must not pass unnoticed."""
     old = (read_config(run) if is_run(run) else {}).get("grading")
     new = config.grading.model_dump(mode="json")

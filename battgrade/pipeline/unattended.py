@@ -56,7 +56,7 @@ def plans_of(words: Sequence[str]) -> list[Plan]:
     return plans
 
 
-class History:
+class BenchHistory:
     """Which run last had each module on this bench. A note beside the run folders outlasts their being moved."""
 
     def __init__(self, outputs: Path, bench: str) -> None:

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers.formats import auxiliary, columns, leftovers, neware, palmsens
-from battgrade.readers.formats import signs_and_units as physics
+from battgrade.readers.formats import auxiliary, columns, leftovers, neware, palmsens, signs_and_units
 from battgrade.readers.formats.contents import Contents, NotAMeasurement, open_contents
 from battgrade.readers.formats.joining import joined
 from battgrade.readers.formats.layout import Layout
@@ -71,8 +70,8 @@ def read(path: Path, settings: ReadSettings | None = None, module: ModuleType | 
     path, settings = Path(path), settings or _DEFAULTS
     with np.errstate(all="ignore"):
         reading = _read(path, open_contents(path, settings), settings)
-        notes = physics.check_trace(path, reading.trace, settings, module) if reading.trace else []
-        notes += physics.check_spectra(reading.spectra, module) if module else []
+        notes = signs_and_units.check_trace(path, reading.trace, settings, module) if reading.trace else []
+        notes += signs_and_units.check_spectra(reading.spectra, module) if module else []
     return replace(reading, notes=tuple(dict.fromkeys([*reading.notes, *notes])))
 
 
@@ -200,7 +199,7 @@ def _with_leftovers(
 def _upright(
     path: Path, spectra: list[Spectrum], settings: ReadSettings, named: bool, notes: list[str]
 ) -> list[Spectrum]:
-    flipped = sum(physics.is_flipped(spectrum) for spectrum in spectra)
+    flipped = sum(signs_and_units.is_flipped(spectrum) for spectrum in spectra)
     if not flipped:
         return spectra
     if settings.imag_sign or 2 * flipped <= len(spectra):

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from battgrade.cycling.analysis import Analysis
+from battgrade.cycling.analysis import LogAnalysis
 from battgrade.cycling.log import Log
 from battgrade.cycling.model.cell_model import CellModel
 from battgrade.records import Floats, Trace
@@ -25,7 +25,7 @@ _LEGEND = {"legend": {"orientation": "h", "y": -0.22}}
 _RIGHT = {"overlaying": "y", "side": "right", "showgrid": False, "automargin": True, "tickmode": "auto"}
 
 
-def write_analysis_plots(path: Path, analysis: Analysis, notes: Sequence[str] = ()) -> None:
+def write_analysis_plots(path: Path, analysis: LogAnalysis, notes: Sequence[str] = ()) -> None:
     parts = (_discharges, _pulses, _rests, _model)
     sections = [section for part in parts for section in part(analysis)]
     shown = _some(analysis.logs, _MOST_LOGS)
@@ -63,7 +63,7 @@ def write_track_plots(path: Path, name: str, trace: Trace, soc: pl.DataFrame, le
     write_plots(path, "State of charge", [Section(name, figures=figures)], lead)
 
 
-def _discharges(analysis: Analysis) -> Iterator[Section]:
+def _discharges(analysis: LogAnalysis) -> Iterator[Section]:
     found = [(log, each) for log in analysis.logs for each in log.discharges]
     if not found:
         return
@@ -92,7 +92,7 @@ def _discharges(analysis: Analysis) -> Iterator[Section]:
     yield Section("Discharges", text, figures, _filled(table))
 
 
-def _pulses(analysis: Analysis) -> Iterator[Section]:
+def _pulses(analysis: LogAnalysis) -> Iterator[Section]:
     table = analysis.tables["pulses"]
     if table.is_empty():
         return
@@ -116,7 +116,7 @@ def _pulses(analysis: Analysis) -> Iterator[Section]:
     yield Section("Pulses", "One colour per file.", figures, _filled(table))
 
 
-def _rests(analysis: Analysis) -> Iterator[Section]:
+def _rests(analysis: LogAnalysis) -> Iterator[Section]:
     table = analysis.tables["rests"].drop_nulls("ocv_v")
     if table.is_empty():
         return
@@ -138,7 +138,7 @@ def _rests(analysis: Analysis) -> Iterator[Section]:
     )
 
 
-def _model(analysis: Analysis) -> Iterator[Section]:
+def _model(analysis: LogAnalysis) -> Iterator[Section]:
     model: CellModel | None = analysis.model
     if model is None:
         yield Section("No cell model", analysis.why_no_model or "")

@@ -24,7 +24,7 @@ TOLERANCE_C_RATE = 0.1
 
 
 @dataclass(frozen=True)
-class Group:
+class ParallelGroup:
     """Modules in parallel, each a row of `layout` with the `action` that it needs first, or else a `check`."""
 
     name: Any
@@ -41,7 +41,7 @@ class Pack:
     """A row of `packs`, with its groups in series."""
 
     figures: Row
-    groups: list[Group]
+    groups: list[ParallelGroup]
 
     @property
     def modules(self) -> list[Row]:
@@ -79,12 +79,12 @@ def read_packs(folder: Path) -> tuple[list[Pack], dict[str, Any]]:
     return packs, read_versioned(folder / MATCHING_FILE, FORMAT_VERSION)
 
 
-def equalise(name: Any, modules: Sequence[Row]) -> Group:
+def equalise(name: Any, modules: Sequence[Row]) -> ParallelGroup:
     """A group with what each module needs. The target is the middle module's voltage, so the fewest move."""
     volts = [module["ocv_v"] for module in modules if module.get("ocv_v") is not None]
     if len(modules) == 1 or not volts:
         action = "" if len(modules) == 1 else "Measure, then match the group"
-        return Group(name, [module | {"action": action, "check": ""} for module in modules])
+        return ParallelGroup(name, [module | {"action": action, "check": ""} for module in modules])
     target_v, spread_v = statistics.median_low(volts), max(volts) - min(volts)
     drops_v = [
         TOLERANCE_C_RATE * m["capacity_ah"] * m["resistance_ohm"] for m in modules if m["resistance_ohm"]
@@ -92,10 +92,12 @@ def equalise(name: Any, modules: Sequence[Row]) -> Group:
     tolerance_v = min([TOLERANCE_PCT / 100 * target_v, *drops_v])
     if len(volts) == len(modules) and spread_v <= 2 * tolerance_v:
         check = f"Check: all within {_millivolts(2 * tolerance_v)}"
-        return Group(name, [module | {"action": "", "check": check} for module in modules], tolerance_v)
+        return ParallelGroup(
+            name, [module | {"action": "", "check": check} for module in modules], tolerance_v
+        )
     check = f"Check: {target_v:.3f} V ± {_millivolts(tolerance_v)}"
     actions = [module | {"action": _action(module["ocv_v"], target_v, tolerance_v)} for module in modules]
-    return Group(name, [module | {"check": check} for module in actions], tolerance_v)
+    return ParallelGroup(name, [module | {"check": check} for module in actions], tolerance_v)
 
 
 def _millivolts(volts: float) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from battgrade.bench.instruments import holding
-from battgrade.bench.protocol import Protocol, Pulse
+from battgrade.bench.protocol import Protocol, PulseStep
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard, Trip
 from battgrade.bench.safety.limits import Limits, require_safe
@@ -102,7 +102,7 @@ def test_a_nearly_full_module_is_charged_softly_and_not_pulsed_past_its_limit():
     guard = guarded(make_battery(MODULE, soh_pct=55, soc_pct=97))
     with guard.session():
         runner = Runner(guard, 5)
-        assert not runner.pulse(Pulse(c_rate=1))
+        assert not runner.pulse(PulseStep(c_rate=1))
         runner.run_current(1, taper_c=0.05)
     assert runner.trace().cell_v.max() < 4.21
 

@@ -13,7 +13,7 @@ from prefect.settings import PREFECT_API_URL, temporary_settings
 from processes import started, wait_until
 
 from battgrade.cli import main as cli
-from battgrade.cli.commands.serve import Config
+from battgrade.cli.commands.serve import ServeConfig
 from battgrade.flows import deployment
 from battgrade.store.lot import LotRecord
 from battgrade.store.modules import Measurement, ModuleFolder, ModuleRecord
@@ -135,7 +135,7 @@ def test_only_a_fresh_crash_is_taken_up(tmp_path, api_url, monkeypatch, capsys, 
     def register():
         with temporary_settings({PREFECT_API_URL: api_url}):
             parameters = {"overrides": [], "bench": bench, "outputs": str(tmp_path)}
-            asyncio.run(deployment._register(parameters, "battgrade", None, Config().take_up_h))
+            asyncio.run(deployment._register(parameters, "battgrade", None, ServeConfig().take_up_h))
 
     register()
     own = httpx.get(f"{api_url}/deployments/name/scheduled-grade/{bench}").json()["id"]

@@ -6,7 +6,7 @@ import pytest
 from rapid_lots import calibration, randles
 
 from battgrade.errors import InputError
-from battgrade.estimators.soc.impedance import Cubic, SocEstimate
+from battgrade.estimators.soc.impedance import Cubic, ImpedanceSoc
 from battgrade.estimators.soh.calibration import Calibration, calibrate
 from battgrade.grading.rapid.estimates import impedance_soc
 from battgrade.readers.reference import ReferenceSet, write_reference
@@ -75,12 +75,12 @@ def test_two_roots_no_root_and_off_the_curve_are_ambiguous():
 )
 def test_the_slope_rule_chooses_the_root(before, now, charged):
     assert BNK.solve(BNK.curve(now)).ambiguous
-    found = BNK.solve(BNK.curve(now), SocEstimate(before, value=BNK.curve(before)), charged)
+    found = BNK.solve(BNK.curve(now), ImpedanceSoc(before, value=BNK.curve(before)), charged)
     assert found.soc_pct == pytest.approx(now)
 
 
 def test_from_the_minimum_either_direction_fits():
-    assert BNK.solve(0.05, SocEstimate(80, value=BNK.curve(80))).ambiguous
+    assert BNK.solve(0.05, ImpedanceSoc(80, value=BNK.curve(80))).ambiguous
 
 
 def test_intervals_cover_new_modules():

@@ -7,7 +7,7 @@ from reader_samples import as_workbook, discharge, spectrum_rows, table, trace_r
 
 from battgrade.errors import InputError
 from battgrade.readers.folders import find_files
-from battgrade.readers.lot import short_ids as ids
+from battgrade.readers.lot import short_ids
 from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.settings import ReadSettings
 
@@ -73,7 +73,7 @@ def test_ids_come_from_what_differs(tmp_path, traces, spectra, expected):
 )
 def test_ambiguous_names_ask_for_a_manifest(names):
     with pytest.raises(InputError, match="manifest"):
-        ids.infer({PurePath(f"{name}.csv"): "trace" for name in names.split()}, "lot")
+        short_ids.infer({PurePath(f"{name}.csv"): "trace" for name in names.split()}, "lot")
 
 
 def test_a_single_file_is_a_lot(tmp_path):

@@ -11,7 +11,7 @@ from battgrade.errors import InputError
 from battgrade.readers.manifest.table import read_manifest
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import size_limits as limits
+from battgrade.readers.tables import size_limits
 from battgrade.readers.tables.table import read_table
 
 NUMBERS = ["capacity_ah", "resistance_ohm", "x_*"]
@@ -145,11 +145,11 @@ def test_limits_give_a_refusal(tmp_path, monkeypatch):
         sheet.write("ZZ1000000", "x")
     with pytest.raises(InputError, match="cells"):
         read_table(tmp_path / "stray.xlsx")
-    monkeypatch.setattr(limits, "MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(size_limits, "MOST_UNPACKED_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "packed.ndax", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("data.ndc", bytes(2000))
     with pytest.raises(InputError, match="unpacks to"):
         read(tmp_path / "packed.ndax")
-    monkeypatch.setattr(limits, "MOST_FILE_BYTES", 100)
+    monkeypatch.setattr(size_limits, "MOST_FILE_BYTES", 100)
     with pytest.raises(InputError, match="past the limit"):
         read(write(tmp_path / "long.csv", trace_rows()))

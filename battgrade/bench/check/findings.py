@@ -21,7 +21,7 @@ _SOURCE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
     channel: str
     connected: str
     check: str
@@ -30,9 +30,9 @@ class Finding:
 
 
 @dataclass
-class Findings:
+class CheckResults:
     channel: Channel
-    rows: list[Finding] = field(default_factory=list)
+    rows: list[CheckResult] = field(default_factory=list)
     connected: str = ""
 
     def note(self, check: str, passed: bool | np.bool_ | None, detail: str, remedy: str = "") -> bool:
@@ -40,7 +40,7 @@ class Findings:
             "skipped" if passed is None else "pass" if passed else "fail"
         )
         detail += f". {remedy}" if result == "fail" and remedy else ""
-        self.rows.append(Finding(self.channel.name, self.connected, check, result, detail))
+        self.rows.append(CheckResult(self.channel.name, self.connected, check, result, detail))
         return bool(passed)
 
     def at_rest(self) -> Trace:

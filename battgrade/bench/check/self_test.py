@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from battgrade.bench.channel import Channel, DeviceLimits, Waveform
-from battgrade.bench.check.findings import SWAPPED, TONE_SAMPLES, Findings, answered
+from battgrade.bench.check.findings import SWAPPED, TONE_SAMPLES, CheckResults, answered
 from battgrade.bench.check.with_module import ModuleCheck
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.limits import Limits
@@ -34,7 +34,7 @@ class SelfTest:
     """Each test adds to `findings`, and leaves the channel closed, and off unless there is an `alarm`."""
 
     def __init__(self, channel: Channel) -> None:
-        self.channel, self.findings, self.supervisor = channel, Findings(channel), Supervisor()
+        self.channel, self.findings, self.supervisor = channel, CheckResults(channel), Supervisor()
         self.factors: Spectrum | None = None
         """The true impedance over the measured one, if the resistor's sweep was sound."""
         self._source = OffSwitch(channel, self._stand_in(), _NO_MODULE)

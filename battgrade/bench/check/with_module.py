@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from battgrade.bench.check.findings import SWAPPED, Findings, answered
+from battgrade.bench.check.findings import SWAPPED, CheckResults, answered
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.interlocks import contact_problem
 from battgrade.bench.safety.probing import GENTLE_C, LEAST_OHM_AH, Prober
@@ -18,7 +18,7 @@ _ELSEWHERE = "The sense leads may be dead, or on another module"
 
 
 class ModuleCheck:
-    def __init__(self, guard: Guard, findings: Findings) -> None:
+    def __init__(self, guard: Guard, findings: CheckResults) -> None:
         self._guard, self._findings, self._note = guard, findings, findings.note
         self._module = guard.module
 

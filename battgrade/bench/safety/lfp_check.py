@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from battgrade.bench.protocol import Rest
+from battgrade.bench.protocol import RestStep
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.plausibility import SLOPED_ABOVE_V
@@ -34,7 +34,7 @@ _STEEP_SLOPE = 2.5  # past the plateau: the knee of full LFP, or the foot of an 
 _FROM_V, _REACHES_V = (2.5, 3.0, 3.2, 3.3, 3.36), (3.22, 3.30, 3.36, 3.40, 3.42)
 _LEAST_CUT_OFF_V = 2.45  # a type with a lower one, such as sodium-ion, rises more slowly than that
 _BACK_SHARES = (0.06, 0.04)  # below where it came, and on from there, to look for the plateau
-_PAUSE = Rest(duration_s=60)
+_PAUSE = RestStep(duration_s=60)
 
 
 def may_be_lfp(module: ModuleType, cell_v: float) -> bool:

@@ -24,7 +24,7 @@ from battgrade.store.tables import write_table
 _MOST_LINES = 8
 
 
-class Config(CommandConfig):
+class AnalyzeConfig(CommandConfig):
     input: Path
     """A cycler file, a folder of them, or a module's folder in a run. For model.yaml, one battery's tests."""
     module: ModuleType
@@ -46,7 +46,7 @@ class Config(CommandConfig):
         )
 
 
-def run(config: Config) -> int:
+def run(config: AnalyzeConfig) -> int:
     found = read_logs(config.input, config.module, config.instrument, config.rest, config.confidence_pct)
     failed, skipped, notes = found.failed, found.skipped, found.notes
     analysis = analyse(found.logs, config.pulse, config.model)

@@ -12,7 +12,7 @@ from battgrade.readers.settings import ReadSettings
 from battgrade.report.picklist import write_pick_list
 
 
-class Config(CommandConfig):
+class BinConfig(CommandConfig):
     input: Path | list[Path]
     """A modules table, a run folder, a folder of runs, or several of these as [a,b]."""
     pack: PackSettings = PackSettings()
@@ -21,7 +21,7 @@ class Config(CommandConfig):
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: BinConfig) -> int:
     inputs = config.input if isinstance(config.input, list) else [config.input]
     if not inputs:
         raise ConfigError("input=[] is empty. Give a modules table or a run folder.")

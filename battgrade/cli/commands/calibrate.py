@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from battgrade.cli.commands.estimate import Estimators
+from battgrade.cli.commands.estimate import CalibratedEstimators
 from battgrade.estimators.soh.calibration import CalibrationSettings, calibrate
 from battgrade.grading.table import GradeTable
 from battgrade.pipeline.output import CommandConfig, open_output, say
@@ -20,14 +20,14 @@ class _Input(CommandConfig):
     """A reference set (a folder with measurements.csv), or a finished `grade` run."""
 
 
-class Config(CalibrationSettings, _Input):
+class CalibrateConfig(CalibrationSettings, _Input):
     module: ModuleType | None = None
-    estimator: Estimators = Estimators()
+    estimator: CalibratedEstimators = CalibratedEstimators()
     grading: GradeTable
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: CalibrateConfig) -> int:
     reference = read_reference(config.input, config.instrument)
     reference = replace(reference, module=config.module or reference.module)
     calibration = calibrate(reference, config, soc_from_impedance=config.estimator.from_impedance)

@@ -15,7 +15,7 @@ from pydantic import Field, field_validator, model_validator
 from battgrade import presets
 from battgrade.bench.channel import Channel
 from battgrade.bench.check.self_test import SelfTest, simulated_resistor
-from battgrade.bench.drivers.daq.device import Unfit
+from battgrade.bench.drivers.daq.device import UnfitDevice
 from battgrade.bench.instruments import BenchSettings, RealBenchSettings, holding
 from battgrade.bench.safety.limits import Limits
 from battgrade.bench.simulator.bench import SimulatedSettings
@@ -41,7 +41,7 @@ class ResistorSweep(ExcitationSettings):
     """The peak voltage across the resistor that the amplitude is lowered to stay under."""
 
 
-class Config(CommandConfig):
+class CheckConfig(CommandConfig):
     instrument: BenchSettings = Field(discriminator="driver")
     channel: str | None = None
     """Check only the channel of this name."""
@@ -67,7 +67,7 @@ class Config(CommandConfig):
         return self
 
 
-def run(config: Config) -> int:
+def run(config: CheckConfig) -> int:
     if isinstance(config.instrument, SimulatedSettings):
         out, tests, corrections = _simulated(config, config.instrument)
     else:
@@ -93,8 +93,8 @@ def _sound_alarms(tests: list[SelfTest]) -> None:
 Outcome = tuple[Path, list[SelfTest], dict[str, correction.Correction]]
 
 
-def _real(config: Config, bench: RealBenchSettings) -> Outcome:
-    with suppress(Unfit):  # that channel fails with the reason, and the others are still checked
+def _real(config: CheckConfig, bench: RealBenchSettings) -> Outcome:
+    with suppress(UnfitDevice):  # that channel fails with the reason, and the others are still checked
         bench.require_backend()
     corrections = correction.read_corrections(bench.correction) if bench.correction else {}
     uncorrected = bench.model_copy(update={"correction": None})
@@ -115,7 +115,7 @@ def _real(config: Config, bench: RealBenchSettings) -> Outcome:
     return out, tests, corrections
 
 
-def _test_in_turn(config: Config, tests: list[SelfTest], supervisor: Supervisor) -> None:
+def _test_in_turn(config: CheckConfig, tests: list[SelfTest], supervisor: Supervisor) -> None:
     for test in tests:
         test.supervisor = supervisor
         if any(other.alarm for other in tests):
@@ -143,7 +143,7 @@ def _interruptible() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _simulated(config: Config, bench: SimulatedSettings) -> Outcome:
+def _simulated(config: CheckConfig, bench: SimulatedSettings) -> Outcome:
     """A rehearsal: a simulated resistor on each channel, and then a simulated module."""
     module = config.module or ModuleType.parse(presets.load("module", "paper_4s1p"))
     channels = _chosen(bench.make_channels(module), config.channel)

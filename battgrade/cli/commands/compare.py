@@ -11,12 +11,12 @@ from battgrade.report.comparison import summary, write_comparison
 from battgrade.store.tables import write_table
 
 
-class Config(CommandConfig):
+class CompareConfig(CommandConfig):
     input: Path
     """A sweep's folder, or any folder that holds runs."""
 
 
-def run(config: Config) -> int:
+def run(config: CompareConfig) -> int:
     comparison = compare(read_variants(config.input))
     out = open_output("compare", config, [config.input])
     write_table(out, "comparison", comparison.table)

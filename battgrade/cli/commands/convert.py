@@ -13,14 +13,14 @@ from battgrade.records import ModuleType
 from battgrade.store.run import update_run
 
 
-class Config(CommandConfig):
+class ConvertConfig(CommandConfig):
     input: Path
     """One file of a cycler or an impedance analyser."""
     instrument: ReadSettings = ReadSettings()
     module: ModuleType | None = None
 
 
-def run(config: Config) -> int:
+def run(config: ConvertConfig) -> int:
     if config.input.is_dir():
         raise InputError(f"{config.input}: is a folder, and convert takes one file. Name the file.")
     reading = read(config.input, config.instrument, config.module)

@@ -18,7 +18,7 @@ from battgrade.store.files import write_text
 from battgrade.store.tables import write_table
 
 
-class Config(CommandConfig):
+class CurvesConfig(CommandConfig):
     input: Path
     """A table of file, temperature_c, cycle, role (fit or check). Files are found from the table's folder."""
     module: ModuleType
@@ -27,7 +27,7 @@ class Config(CommandConfig):
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: CurvesConfig) -> int:
     table = read_table(
         config.input, text=("file", "role"), numbers=("temperature_c", "cycle"), required=("file",)
     )
@@ -62,7 +62,7 @@ def _locate(file: str, table: Path) -> Path:
     return next((place for place in places if place.is_file()), places[0])
 
 
-def _with_curve(listed: Run, config: Config) -> Run:
+def _with_curve(listed: Run, config: CurvesConfig) -> Run:
     path = _locate(listed.file, config.input)
     try:
         trace = read(path, config.instrument, config.module).trace

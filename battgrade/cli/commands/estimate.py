@@ -25,7 +25,7 @@ class SocMethod(Settings):
     """SOC by regression on all inputs, or, with estimator/soc=impedance, by the cubic in R_ct or τ."""
 
 
-class Estimators(Settings):
+class CalibratedEstimators(Settings):
     soc: SocMethod = SocMethod()
 
     @property
@@ -33,7 +33,7 @@ class Estimators(Settings):
         return self.soc.method == "impedance"
 
 
-class Config(CommandConfig):
+class EstimateConfig(CommandConfig):
     input: Path
     """A reference set (a folder with measurements.csv), or a `grade` run. Labels are not read."""
     calibration: Path
@@ -41,12 +41,12 @@ class Config(CommandConfig):
     confidence_pct: float = Field(default=90.0, ge=50, lt=100)
     """The level of the intervals."""
     module: ModuleType | None = None
-    estimator: Estimators = Estimators()
+    estimator: CalibratedEstimators = CalibratedEstimators()
     grading: GradeTable
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: EstimateConfig) -> int:
     calibration = Calibration.load(config.calibration)
     reference = read_reference(config.input, config.instrument, labels=False)
     reference = replace(reference, module=config.module or reference.module)

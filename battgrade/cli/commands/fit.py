@@ -20,7 +20,7 @@ from battgrade.store.tables import write_table
 _MOST_LINES = 5
 
 
-class Config(CommandConfig):
+class FitConfig(CommandConfig):
     input: Path
     """A spectrum file, a folder of them, or a spectra.csv."""
     circuit: CircuitSettings
@@ -33,7 +33,7 @@ class Config(CommandConfig):
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: FitConfig) -> int:
     found = read_spectra(config.input, config.instrument)
     references = read_spectra(config.reference, config.instrument) if config.reference else SpectrumSet()
     inputs = [config.input, *found.files, *filter(None, [config.reference]), *references.files]

@@ -11,19 +11,19 @@ from filelock import FileLock, Timeout
 from battgrade.bench.instruments import holding
 from battgrade.cli.dry_run import describe
 from battgrade.errors import ConfigError
-from battgrade.pipeline.config import Config
+from battgrade.pipeline.config import GradeConfig
 from battgrade.pipeline.job import prepare, set_aside
 from battgrade.pipeline.output import open_output, require_apart, say, warn
 from battgrade.store.run import LOCK_FILE
 
-__all__ = ["Config", "run"]
+__all__ = ["GradeConfig", "run"]
 
 SHARES_MEASUREMENTS = True
 
 _WRITES = ("modules", "fits", "fitted", "packs", "layout", "unused", "results", "summary", "lot", "truth")
 
 
-def run(config: Config, earlier_variants: Sequence[Config] = ()) -> int:
+def run(config: GradeConfig, earlier_variants: Sequence[GradeConfig] = ()) -> int:
     job = prepare(config, earlier_variants)
     if config.dry_run or job.channels:  # while the type can still be corrected
         for doubt in config.module.doubts():

@@ -31,7 +31,7 @@ class Rating(Settings):
         return {k: v for k, v in values.items() if k not in unneeded} if isinstance(values, dict) else values
 
 
-class Config(CommandConfig):
+class LifeConfig(CommandConfig):
     input: Path
     """A table of module_id, cycle, capacity_ah."""
     module: Rating
@@ -41,7 +41,7 @@ class Config(CommandConfig):
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: LifeConfig) -> int:
     table, rated_ah = read_fade_table(config.input, config.instrument), config.module.rated_ah
     inputs, others = [config.input], []
     if config.life.fleet is not None:

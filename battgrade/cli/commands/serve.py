@@ -14,7 +14,7 @@ from battgrade.cli.main import main
 from battgrade.settings import Settings
 
 
-class Config(Settings):
+class ServeConfig(Settings):
     bench: str = Field(default_factory=lambda: socket.gethostname().split(".")[0], pattern=r"^[\w][\w.-]*$")
     """The name of this bench, of its deployment and of its work queue. By default the computer's."""
     cron: str | None = None
@@ -50,7 +50,7 @@ def _split(text: str) -> list[str]:
     return shlex.split(text.replace("\\", "\\\\"))
 
 
-def run(config: Config) -> int:
+def run(config: ServeConfig) -> int:
     if config.words is not None:
         with redirect_stdout(io.StringIO()):  # a mistake should show now, and not tonight
             if status := main(["grade", *config.words, "--cfg", "job"]):

@@ -18,22 +18,22 @@ from battgrade.settings import Settings
 from battgrade.store.tables import write_table
 
 
-class Estimators(Settings):
+class TrackEstimators(Settings):
     soc: SocSettings = SocSettings()
 
 
-class Config(CommandConfig):
+class TrackConfig(CommandConfig):
     input: Path
     """One cycler file."""
     model: Path
     """The model.yaml that `analyze` wrote for this kind of battery, or its folder."""
     initial_soc_pct: float | None = Field(default=None, ge=0, le=100)
     """SOC at the first row. By default it is read from the first voltage."""
-    estimator: Estimators = Estimators()
+    estimator: TrackEstimators = TrackEstimators()
     instrument: ReadSettings = ReadSettings()
 
 
-def run(config: Config) -> int:
+def run(config: TrackConfig) -> int:
     settings = config.estimator.soc
     check_method(settings)
     model_file = config.model / MODEL_FILE if config.model.is_dir() else config.model

@@ -12,12 +12,12 @@ from battgrade.pipeline.output import say
 from battgrade.settings import Settings
 
 
-class Config(Settings):
+class UiConfig(Settings):
     port: int = Field(default=4200, ge=1, le=65535)
     """The port on 127.0.0.1."""
 
 
-def run(config: Config) -> int:
+def run(config: UiConfig) -> int:
     from battgrade.flows.server import ui
 
     say("Starting Prefect…")

@@ -21,7 +21,7 @@ _BY_RESISTANCE = 0.6  # Of what a charge without a hold leaves out. The rest is 
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CellCapacities:
     """Arrays have one value for each of `numbers`."""
 
     numbers: list[int]
@@ -42,7 +42,7 @@ class Cells:
     high_ah: float
 
 
-def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) -> Cells | None:
+def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) -> CellCapacities | None:
     """For a complete discharge. None where the log does not show two cells' curves."""
     cycle = cycle_of(log, discharge)
     if cycle is None:
@@ -55,7 +55,7 @@ def measure_cells(log: Log, discharge: Discharge, confidence_pct: float = 90.0) 
     recoverable_ah = max(float((room_ah + left_ah).min()) - unused_ah, 0.0)
     low_ah, high_ah = np.maximum(cycle.steady_ah * _interval(windows, confidence_pct) - unused_ah, 0.0)
     unseen = max(log.limits.series - len(cycle.numbers), 0)
-    return Cells(
+    return CellCapacities(
         numbers=cycle.numbers,
         inferred=cycle.inferred,
         unseen=unseen,

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from battgrade.cycling.capacity import find_discharges, main_current_a
-from battgrade.cycling.limits import Limits
+from battgrade.cycling.limits import LimitDistance
 from battgrade.cycling.steps import find_steps, row_charges_ah
 from battgrade.errors import InputError
 from battgrade.records import Floats, ModuleType, Trace
@@ -75,7 +75,7 @@ def _discharges(trace: Trace, module: ModuleType) -> list[_Load]:
 
 def _charges(trace: Trace, module: ModuleType) -> list[_Load]:
     """A log's first charge is taken to start from empty, since a resting voltage cannot tell."""
-    limits, loads, why_not_empty = Limits.of(trace, module), [], None
+    limits, loads, why_not_empty = LimitDistance.of(trace, module), [], None
     for step in find_steps(trace, module):
         if abs(step.charge_ah) < _LEAST_CHARGE * module.rated_ah:
             continue

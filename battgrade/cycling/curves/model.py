@@ -30,7 +30,7 @@ _SOD = (0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class PredictedCurve:
     """The curve at one condition."""
 
     alpha: float
@@ -70,7 +70,7 @@ class CurveModel:
     shifts: Effects
     """Of the shift's coefficients."""
 
-    def at(self, condition: Condition) -> Prediction:
+    def at(self, condition: Condition) -> PredictedCurve:
         """The curve at a condition that `design.why_outside` passes."""
         alpha, beta, gamma = np.exp(self.factors.at(condition)[:, 0]).tolist()
         shift, interaction, end_sod = self.shifts.at(condition).sum(axis=0), 1.0, 1.0
@@ -80,7 +80,7 @@ class CurveModel:
         else:
             end_sod = _sod_at(self.reference, self.reference(1.0) - shift[0])
         shift_v = Chebyshev(shift, _SOD)
-        return Prediction(
+        return PredictedCurve(
             alpha, beta, gamma, interaction, self.reference, self.reference_ah, shift_v, end_sod
         )
 

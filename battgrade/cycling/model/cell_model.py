@@ -11,7 +11,7 @@ import yaml
 from pydantic import Field
 
 from battgrade.cycling.log import Log
-from battgrade.cycling.model.circuit import Circuit
+from battgrade.cycling.model.circuit import RcCircuit
 from battgrade.cycling.model.fit_circuit import fit_circuit
 from battgrade.cycling.model.fit_ocv_curve import measure_curve, slowest_discharge
 from battgrade.cycling.model.ocv_curve import OcvCurve, soc_from_voltage
@@ -49,7 +49,7 @@ class CellModel(Settings):
     notes: list[str] = []
     """Where each part came from."""
     ocv: OcvCurve
-    circuit: Circuit
+    circuit: RcCircuit
 
     def save(self, path: Path) -> None:
         values = {"format_version": FORMAT_VERSION} | self.model_dump(mode="json", exclude_none=True)

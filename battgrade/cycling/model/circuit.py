@@ -12,7 +12,7 @@ from battgrade.records import Floats
 from battgrade.settings import Settings
 
 
-class Circuit(Settings):
+class RcCircuit(Settings):
     """Each value is linear between the listed SOCs and constant beyond them. Pair 2 is the faster one."""
 
     soc_pct: list[float]

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from battgrade.cycling.log import Log
-from battgrade.cycling.model.circuit import Circuit, lag
+from battgrade.cycling.model.circuit import RcCircuit, lag
 from battgrade.cycling.model.ocv_curve import OcvCurve
 from battgrade.cycling.rests import settled_stop
 from battgrade.records import Floats
@@ -55,7 +55,7 @@ class _Fit:
 
 def fit_circuit(
     logs: Sequence[tuple[Log, Floats]], curve: OcvCurve, most_pairs: int = 2
-) -> tuple[Circuit, float] | None:
+) -> tuple[RcCircuit, float] | None:
     """The median circuit of logs, each with its SOC by row, and the ratio of their extreme resistances.
 
     A second pair is kept only where it clearly helps. None if no log has a step of current at a known SOC.
@@ -77,7 +77,7 @@ def fit_circuit(
     values = {"soc_pct": _KNOTS_PCT, "r0_ohm": ohms[0]}
     for number, tau_s in enumerate(np.median([fit.taus_s for fit in fits], axis=0), start=1):
         values |= {f"r{number}_ohm": ohms[number], f"c{number}_f": tau_s / ohms[number]}
-    circuit = Circuit.parse({name: [float(f"{x:.5g}") for x in row[kept]] for name, row in values.items()})
+    circuit = RcCircuit.parse({name: [float(f"{x:.5g}") for x in row[kept]] for name, row in values.items()})
     totals = [float(np.median(fit.ohms.sum(axis=0))) for fit in fits]
     return circuit, max(totals) / max(min(totals), 1e-12)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from battgrade.cycling.limits import Limits
+from battgrade.cycling.limits import LimitDistance
 from battgrade.cycling.rests import settled_stop
 from battgrade.cycling.steps import Step, find_steps, median
 from battgrade.records import ModuleType, Trace
@@ -54,7 +54,7 @@ def find_pulses(trace: Trace, module: ModuleType, steps: Sequence[Step] | None =
 
 def steps_from_rest(trace: Trace, module: ModuleType, steps: Sequence[Step]) -> list[Pulse]:
     """Every load that follows a rest, whatever its length."""
-    limits, found = Limits.of(trace, module), []
+    limits, found = LimitDistance.of(trace, module), []
     for index, (rest, load) in enumerate(pairwise(steps), start=1):
         unseen_start = index == 1 or rest.after_gap
         if rest.kind != "rest" or load.kind == "rest" or load.after_gap:

@@ -30,7 +30,7 @@ _WIDEST_INTERVAL_PCT = 50
 
 
 @dataclass(frozen=True)
-class SocEstimate:
+class ImpedanceSoc:
     """`soc_pct` is None when there is no one answer. The bounds then span all SOC that fit, if any does."""
 
     soc_pct: float | None = None
@@ -98,10 +98,10 @@ class Cubic(Part):
     def solve(
         self,
         value: float,
-        previous: SocEstimate | None = None,
+        previous: ImpedanceSoc | None = None,
         charged: bool | None = None,
         confidence_pct: float = 90.0,
-    ) -> SocEstimate:
+    ) -> ImpedanceSoc:
         """The SOC at which the cubic has `value`.
 
         Where two fit, the sign of Δvalue/ΔSOC since `previous` chooses. `charged` gives the sign of ΔSOC.
@@ -110,20 +110,20 @@ class Cubic(Part):
         measured, tolerance = f"{name} {value:.3g} {unit}", self.tolerance(confidence_pct)
         found = [c for ends in self._stretches() if (c := self._candidate(ends, value, tolerance))]
         if not found:
-            return SocEstimate(reason=f"ambiguous: {measured} is off the calibration's curve", value=value)
+            return ImpedanceSoc(reason=f"ambiguous: {measured} is off the calibration's curve", value=value)
         chosen = found if len(found) == 1 else _by_slope(found, value, previous, charged)
         low, high = _joined(chosen[0], found) if len(chosen) == 1 else (found[0].low, found[-1].high)
         roots = [candidate.root for candidate in chosen if candidate.root is not None]
         if len(chosen) == len(roots) == 1 and high - low <= _WIDEST_INTERVAL_PCT:
             how = f"from {measured}" + (", by the slope since the last estimate" if len(found) > 1 else "")
             alone = "; the interval holds only for the one module calibrated" if self.modules == 1 else ""
-            return SocEstimate(roots[0], low, high, how + alone, value)
+            return ImpedanceSoc(roots[0], low, high, how + alone, value)
         fits = (
             " and ".join(f"{r:.0f}" for r in roots)
             if len(roots) > 1
             else f"any SOC from {low:.0f} to {high:.0f}"
         )
-        return SocEstimate(None, low, high, f"ambiguous: {measured} fits {fits} %", value)
+        return ImpedanceSoc(None, low, high, f"ambiguous: {measured} fits {fits} %", value)
 
     def _stretches(self) -> list[tuple[float, float]]:
         """The calibrated range cut at its turning points, and a little more at each end."""
@@ -158,7 +158,7 @@ def _real_roots(polynomial: Polynomial) -> list[float]:
 
 
 def _by_slope(
-    found: list[_Candidate], value: float, previous: SocEstimate | None, charged: bool | None
+    found: list[_Candidate], value: float, previous: ImpedanceSoc | None, charged: bool | None
 ) -> list[_Candidate]:
     """The candidates whose slope has the sign of Δvalue/ΔSOC, or all where that cannot be told."""
     if previous is None or previous.value is None or previous.value == value:

@@ -11,7 +11,7 @@ import polars as pl
 
 from battgrade.errors import InputError
 from battgrade.estimators.soc.curve import SocCurve
-from battgrade.estimators.soc.impedance import Cubic, SocEstimate
+from battgrade.estimators.soc.impedance import Cubic, ImpedanceSoc
 from battgrade.estimators.soh.calibration import Calibration
 from battgrade.estimators.soh.conformal import modules_needed
 from battgrade.estimators.soh.features import Lacking
@@ -70,12 +70,12 @@ def estimate(
 def impedance_soc(
     calibration: Calibration,
     spectrum: Spectrum,
-    previous: SocEstimate | None = None,
+    previous: ImpedanceSoc | None = None,
     *,
     charged: bool | None = None,
     temperature_c: float | None = None,
     confidence_pct: float = 90.0,
-) -> SocEstimate:
+) -> ImpedanceSoc:
     """SOC from one spectrum. `charged` says whether SOC has risen since `previous`, where that is known."""
     value = _curve(calibration).measure({"spectrum": spectrum})["spectrum"]
     return _solve(calibration, value, temperature_c, previous, charged, confidence_pct)
@@ -204,14 +204,14 @@ def _solve(
     calibration: Calibration,
     value: tuple[Cubic, float] | str,
     celsius: float | None,
-    previous: SocEstimate | None,
+    previous: ImpedanceSoc | None,
     charged: bool | None,
     confidence_pct: float,
-) -> SocEstimate:
+) -> ImpedanceSoc:
     """`value` is the cubic with the measured quantity, or why there is none."""
     curve = _curve(calibration)
     if isinstance(value, str):
-        return SocEstimate(reason=f"unknown: {value}")
+        return ImpedanceSoc(reason=f"unknown: {value}")
     if other := _other_temperature(calibration, curve.temperatures_c, celsius):
-        return SocEstimate(reason=f"unknown: unlike the calibration, since {other}")
+        return ImpedanceSoc(reason=f"unknown: unlike the calibration, since {other}")
     return value[0].solve(value[1], previous, charged, confidence_pct)

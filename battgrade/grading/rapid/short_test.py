@@ -20,13 +20,13 @@ _EARLY_S = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class ShortTest:
+class ShortTestRow:
     row: dict[str, Any]
     spectrum: Spectrum | None
     doubt: str | None
 
 
-def short_test(evidence: Evidence) -> ShortTest | None:
+def short_test(evidence: Evidence) -> ShortTestRow | None:
     """Only what is known before a capacity test, so that estimates never lean on one."""
     record = evidence.record
     row: dict[str, Any] = {"measurement_id": record.module_id, "module_id": record.module_id}
@@ -41,7 +41,7 @@ def short_test(evidence: Evidence) -> ShortTest | None:
     else:
         return None
     spectrum = evidence.spectrum(measurement) if measurement.has_spectrum else None
-    return ShortTest(
+    return ShortTestRow(
         {name: value for name, value in row.items() if value is not None}, spectrum, measurement.doubt
     )
 

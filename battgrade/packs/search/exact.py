@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from battgrade.packs.problem import Indices, Problem
+from battgrade.packs.problem import Indices, PackProblem
 
 _MOST_MODULES = 64
 _MOST_GROUPS = 50_000
@@ -29,7 +29,7 @@ class _Group:
     members: tuple[int, ...]
 
 
-def is_small(problem: Problem) -> bool:
+def is_small(problem: PackProblem) -> bool:
     count = len(problem.placeable())
     return count <= _MOST_MODULES and math.comb(count, problem.parallel) <= _MOST_GROUPS
 
@@ -37,7 +37,7 @@ def is_small(problem: Problem) -> bool:
 class Tree:
     """The strongest free module either starts the next pack or is left out. Sets of modules are bit masks."""
 
-    def __init__(self, problem: Problem, layout: Indices) -> None:
+    def __init__(self, problem: PackProblem, layout: Indices) -> None:
         self.problem, self.members = problem, problem.placeable()
         self.best, self.best_ah = layout, problem.usable_ah(layout)
         self.work, self.unevenness_ah = math.inf, math.inf

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from battgrade.packs.problem import Indices, Limit, Problem
+from battgrade.packs.problem import Indices, Limit, PackProblem
 from battgrade.packs.search.start import first_layout
 from battgrade.records import Floats
 
@@ -58,7 +58,7 @@ class _Deal:
 class Search:
     """The search on one problem, with `steps` to spend on balancing and half as many on adding packs."""
 
-    def __init__(self, problem: Problem, steps: int) -> None:
+    def __init__(self, problem: PackProblem, steps: int) -> None:
         self.problem, self.steps = problem, steps
         self.random = np.random.default_rng(0)
         self.placeable = np.zeros(len(problem.capacity_ah), dtype=bool)
@@ -206,7 +206,7 @@ class Search:
         return np.argsort(limit.values[members] * jitter, kind="stable")
 
 
-def _without_broken(problem: Problem, before: Indices, after: Indices) -> Indices:
+def _without_broken(problem: PackProblem, before: Indices, after: Indices) -> Indices:
     """Undo a deal for each pack that it broke, and for the packs that this takes a module from.
 
     A window is set by the mean before the deal, so a pack can end just over its capacity limit.

@@ -6,13 +6,13 @@ from bisect import bisect_right
 
 import numpy as np
 
-from battgrade.packs.problem import Indices, Limit, Problem
+from battgrade.packs.problem import Indices, Limit, PackProblem
 
 # With two limits, partners are sought among this many neighbours per place in a group, which keeps the work linear.
 _NEIGHBOURS = 60
 
 
-def first_layout(problem: Problem, members: Indices) -> Indices:
+def first_layout(problem: PackProblem, members: Indices) -> Indices:
     """As many sound packs from `members` as one pass finds."""
     if problem.pack_limit is None:
         return problem.stack(like_groups(problem, members))
@@ -29,7 +29,7 @@ def first_layout(problem: Problem, members: Indices) -> Indices:
     return problem.as_layout(packs)
 
 
-def _best_pack(problem: Problem, window: Indices) -> Indices | None:
+def _best_pack(problem: PackProblem, window: Indices) -> Indices | None:
     """A pack from as near the top of a capacity window as has one."""
     count = problem.size
     while len(window) >= problem.size:
@@ -42,7 +42,7 @@ def _best_pack(problem: Problem, window: Indices) -> Indices | None:
     return None
 
 
-def like_groups(problem: Problem, members: Indices) -> Indices:
+def like_groups(problem: PackProblem, members: Indices) -> Indices:
     """Disjoint parallel groups within their limits, of neighbours in the first limit's quantity."""
     parallel = problem.parallel
     if not problem.group_limits:

@@ -16,7 +16,7 @@ from battgrade.readers.formats.layout import Layout
 from battgrade.readers.settings import Columns
 from battgrade.readers.tables import units
 from battgrade.readers.tables.sheets import Header, Sheet
-from battgrade.readers.tables.values import Cells
+from battgrade.readers.tables.values import TableRows
 
 _HEAD_ROWS = 20
 _ROLES = ("cell", "temperature")
@@ -60,7 +60,7 @@ def key_columns(layout: Layout) -> list[int]:
     return list(_keys(layout.header.names, layout.roles).values())
 
 
-def join(layout: Layout, cells: Cells, tables: Iterable[Auxiliary]) -> Layout:
+def join(layout: Layout, cells: TableRows, tables: Iterable[Auxiliary]) -> Layout:
     """Add each table's inputs to `cells`, where its rows can be matched, and return the wider layout."""
     for table in tables:
         try:
@@ -101,7 +101,7 @@ def _keys(names: list[str], roles: Roles) -> dict[str, int]:
     return keys | {role: roles[role][0].index for role in ("date", "time") if role in roles}
 
 
-def _matched(layout: Layout, cells: Cells, table: Auxiliary) -> dict[int, pl.Series] | None:
+def _matched(layout: Layout, cells: TableRows, table: Auxiliary) -> dict[int, pl.Series] | None:
     own, theirs = _keys(layout.header.names, layout.roles), _keys(table.names, table.roles)
     parts = [sheet.cells(header, table.inputs, theirs.values()) for sheet, header in table.parts]
     for kind in (kind for kind in theirs if kind in own):

@@ -11,7 +11,7 @@ from battgrade.errors import InputError
 from battgrade.readers.formats.columns import Column
 from battgrade.readers.formats.layout import Layout
 from battgrade.readers.tables import dates
-from battgrade.readers.tables.values import MISSING, Cells
+from battgrade.readers.tables.values import MISSING, TableRows
 from battgrade.records import Floats
 
 _CLOCK = (
@@ -46,7 +46,7 @@ def clock_column(layout: Layout) -> tuple[str, Column] | None:
     return None
 
 
-def seconds(layout: Layout, cells: Cells, role: str, column: Column) -> Floats:
+def seconds(layout: Layout, cells: TableRows, role: str, column: Column) -> Floats:
     """The column as seconds, with NaN where it is empty. It may still run backwards."""
     values = cells.columns[column.index]
     if values.dtype == pl.Duration:
@@ -65,7 +65,7 @@ def seconds(layout: Layout, cells: Cells, role: str, column: Column) -> Floats:
     return _from_bare_numbers(layout, cells, role, column)
 
 
-def _from_clock(layout: Layout, cells: Cells, column: Column) -> Floats:
+def _from_clock(layout: Layout, cells: TableRows, column: Column) -> Floats:
     text, period = cells.text(column.index), dates.DAY_S
     if text.head(50).str.contains(_HALF_DAY).any():
         cells.columns[column.index] = "1970-01-01 " + text
@@ -83,7 +83,7 @@ def _from_clock(layout: Layout, cells: Cells, column: Column) -> Floats:
 
 
 def _is_minutes_and_seconds(
-    layout: Layout, cells: Cells, column: Column, short: np.ndarray, part: Floats
+    layout: Layout, cells: TableRows, column: Column, short: np.ndarray, part: Floats
 ) -> bool:
     said = (layout.settings.units.time or column.unit or "").lower()
     if not np.isnan(part[short]).all() or said.startswith(("m", "s")):
@@ -102,7 +102,7 @@ def _unwrap(values: Floats, period: float) -> Floats:
     return values + period * np.cumsum(wrapped)
 
 
-def _from_dates(layout: Layout, cells: Cells, column: Column) -> Floats:
+def _from_dates(layout: Layout, cells: TableRows, column: Column) -> Floats:
     options = [each - each[np.isfinite(each).argmax()] for each in _dates(layout, cells, column)]
     options.sort(key=lambda each: np.nanmax(np.abs(np.diff(each)), initial=0))
     gap = np.nanmax(np.abs(np.diff(options[0])), initial=0)
@@ -115,11 +115,11 @@ def _from_dates(layout: Layout, cells: Cells, column: Column) -> Floats:
     return _without_summer_time(values, cells)
 
 
-def _dates(layout: Layout, cells: Cells, column: Column) -> list[Floats]:
+def _dates(layout: Layout, cells: TableRows, column: Column) -> list[Floats]:
     return dates.readings(cells, column.index, layout.settings.date_order)
 
 
-def _without_summer_time(values: Floats, cells: Cells) -> Floats:
+def _without_summer_time(values: Floats, cells: TableRows) -> Floats:
     steps = np.diff(values, prepend=values[:1])
     usual = np.nanmax(np.abs(steps[np.abs(steps) < 1800]), initial=0)
     back = (steps >= -3600) & (steps <= usual - 3600)
@@ -134,7 +134,7 @@ def _without_summer_time(values: Floats, cells: Cells) -> Floats:
     return values
 
 
-def _from_bare_numbers(layout: Layout, cells: Cells, role: str, column: Column) -> Floats:
+def _from_bare_numbers(layout: Layout, cells: TableRows, role: str, column: Column) -> Floats:
     values, name = cells.numbers(column.index, "time"), layout.header.names[column.index]
     stamps = dates.from_numbers(values)
     if stamps is not None and (
@@ -159,7 +159,7 @@ def _tiny_steps(values: Floats) -> bool:
     return bool(len(values) > 1 and np.nanmedian(np.diff(values)) < 1e-3)
 
 
-def _unit_by_wall_clock(layout: Layout, cells: Cells, column: Column, values: Floats) -> str | None:
+def _unit_by_wall_clock(layout: Layout, cells: TableRows, column: Column, values: Floats) -> str | None:
     wall = next((each for each in layout.roles.get("date", ()) if each.index != column.index), None)
     if wall is None or wall.index not in cells.columns:
         return None
@@ -178,7 +178,7 @@ def _unit_by_wall_clock(layout: Layout, cells: Cells, column: Column, values: Fl
     return next((unit for unit, size in _UNITS.items() if 0.6 < min(spans) / (own * size) < 10), None)
 
 
-def running(time_s: Floats, cells: Cells, column: int, lines: np.ndarray | range) -> Floats:
+def running(time_s: Floats, cells: TableRows, column: int, lines: np.ndarray | range) -> Floats:
     """Time that never runs back: single rows that fall back are held, and a clock that restarts is joined."""
     if not (time_s[1:] < time_s[:-1]).any():
         return time_s

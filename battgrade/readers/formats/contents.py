@@ -10,9 +10,7 @@ from battgrade.errors import InputError
 from battgrade.readers.formats import neware, palmsens, vendors
 from battgrade.readers.formats.layout import Layout, find_layout
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import first_rows as peek
-from battgrade.readers.tables import size_limits as limits
-from battgrade.readers.tables import text, workbooks
+from battgrade.readers.tables import first_rows, size_limits, text, workbooks
 from battgrade.readers.tables.sheets import Sheet, TextSheet
 
 _HEAD_BYTES = 4096
@@ -42,7 +40,7 @@ class Contents:
 
 def open_contents(path: Path, settings: ReadSettings, head_only: bool = False) -> Contents:
     """With `head_only`, the layouts are good for their headers alone."""
-    head = limits.read_bytes(path, _HEAD_BYTES)
+    head = size_limits.read_bytes(path, _HEAD_BYTES)
     if head.startswith(b"BIO-LOGIC MODULAR FILE"):
         raise InputError(f"{path}: BioLogic's binary .mpr is not read. Export it from EC-Lab as text (.mpt).")
     if head.startswith(neware.NDA):
@@ -59,7 +57,7 @@ def open_contents(path: Path, settings: ReadSettings, head_only: bool = False) -
     if text.is_binary(head) and b"\nPeaks=" not in head:
         raise NotAMeasurement(f"{path}: a binary file of no known instrument. Export it as text or CSV.")
     if len(head) == _HEAD_BYTES:
-        head = head[: head.rfind(b"\n") + 1] if head_only else limits.read_bytes(path)
+        head = head[: head.rfind(b"\n") + 1] if head_only else size_limits.read_bytes(path)
     return _open_text(path, text.decode(path, head, settings.encoding), settings)
 
 
@@ -70,7 +68,7 @@ def _open_archive(path: Path, settings: ReadSettings, head_only: bool) -> Conten
     if not workbooks.is_workbook(names):
         raise NotAMeasurement(f"{path}: an archive or document, not a measurement. Unpack an archive first.")
     if head_only and settings.sheet is None:
-        return _open_sheets(path, peek.glimpse(path), settings, "xlsx")
+        return _open_sheets(path, first_rows.glimpse(path), settings, "xlsx")
     return _open_sheets(path, workbooks.open_workbook(path), settings, "xlsx")
 
 

@@ -12,10 +12,9 @@ from battgrade.errors import InputError
 from battgrade.readers.formats import columns, vendors
 from battgrade.readers.formats.columns import Column, Roles
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import size_limits as limits
-from battgrade.readers.tables import units
+from battgrade.readers.tables import size_limits, units
 from battgrade.readers.tables.sheets import SPACES, TOTALS, Header, Sheet
-from battgrade.readers.tables.values import NUMBER, Cells
+from battgrade.readers.tables.values import NUMBER, TableRows
 from battgrade.records import Floats
 
 _USUAL_UNITS = {"current": "A", "voltage": "V", "frequency": "Hz", "impedance": "ohm", "phase": "deg"}
@@ -48,7 +47,7 @@ class Layout:
             )
         return best
 
-    def load(self, numeric: Collection[int], text: Collection[int]) -> Cells:
+    def load(self, numeric: Collection[int], text: Collection[int]) -> TableRows:
         if not self.header.sample:
             raise InputError(f"{self.sheet.where}: there are no rows under the header. Export it again.")
         cells = self.sheet.cells(self.header, numeric, text)
@@ -66,7 +65,9 @@ class Layout:
             )
         return unit
 
-    def values(self, cells: Cells, role: str, column: Column | None = None, strict: bool = True) -> Floats:
+    def values(
+        self, cells: TableRows, role: str, column: Column | None = None, strict: bool = True
+    ) -> Floats:
         """A column in our units, with a note of any unit that had to be assumed."""
         column, quantity = column or self.first(role), units.QUANTITY[role]
         unit = self.unit(role, column)
@@ -85,7 +86,7 @@ def find_layout(sheet: Sheet, known: vendors.Format, settings: ReadSettings) -> 
     """The sheet's measurement table, or else the row that came nearest to being its header."""
     nearest, most, rowless, numbers_since = [], 0, None, 0
     for index, separator, row in sheet.candidates():
-        limits.check_shape(sheet.where, len(row) if separator != SPACES else 1)
+        size_limits.check_shape(sheet.where, len(row) if separator != SPACES else 1)
         if sum(bool(NUMBER.fullmatch(cell)) for cell in row) > 1:
             if index - numbers_since > _MOST_ROWS_OF_NUMBERS and known is vendors.TABLE:
                 break
@@ -189,7 +190,7 @@ def _is_sweep(rows: list[list[str]]) -> bool:
     )
 
 
-def drop_text_rows(cells: Cells, measured: Sequence[int]) -> None:
+def drop_text_rows(cells: TableRows, measured: Sequence[int]) -> None:
     """Leave out remarks, repeated headers and totals: rows with no number in any measured column."""
     if len(cells) and any(values.dtype == pl.String for values in cells.columns.values()):
         last = [values[-1] for values in cells.columns.values() if values.dtype == pl.String]
@@ -206,7 +207,7 @@ def _starts_with_number(values: pl.Series) -> np.ndarray:
     return found.fill_null(False).to_numpy()
 
 
-def complete_rows(cells: Cells, values: dict[int, Floats], among: np.ndarray | None = None) -> np.ndarray:
+def complete_rows(cells: TableRows, values: dict[int, Floats], among: np.ndarray | None = None) -> np.ndarray:
     """The rows that have all these columns. A few that do not are noted, and many are an error."""
     missing = np.any([np.isnan(column) for column in values.values()], axis=0)
     among = np.ones(len(missing), dtype=bool) if among is None else among

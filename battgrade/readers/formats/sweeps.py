@@ -10,9 +10,8 @@ import polars as pl
 from battgrade.errors import InputError
 from battgrade.readers.formats import columns, electrodes
 from battgrade.readers.formats.layout import Layout, complete_rows, drop_text_rows
-from battgrade.readers.tables import size_limits as limits
-from battgrade.readers.tables import units
-from battgrade.readers.tables.values import Cells
+from battgrade.readers.tables import size_limits, units
+from battgrade.readers.tables.values import TableRows
 from battgrade.records import Complexes, Floats, Spectrum
 from battgrade.store.tables import unguard
 
@@ -113,7 +112,7 @@ def _slip(frequency_hz: Floats, z_ohm: Complexes) -> int | None:
     return None
 
 
-def _check_phase(layout: Layout, cells: Cells, phase_rad: Floats) -> None:
+def _check_phase(layout: Layout, cells: TableRows, phase_rad: Floats) -> None:
     """A whole sweep within 1.6° of zero is likelier to be in radians."""
     column = layout.first("phase")
     if layout.unit("phase", column) is None and 0 < np.degrees(np.abs(phase_rad)).max(initial=0) <= np.pi / 2:
@@ -130,7 +129,7 @@ def _impedance(layout: Layout, pair: tuple[str, str], first: Floats, second: Flo
 
 
 def _groups(
-    cells: Cells, labels: dict[str, int], rows: np.ndarray, frequency_hz: Floats
+    cells: TableRows, labels: dict[str, int], rows: np.ndarray, frequency_hz: Floats
 ) -> list[tuple[str | None, np.ndarray]]:
     """Each sweep's id and rows."""
     groups: list[tuple[str | None, np.ndarray]] = [(None, rows)] if len(rows) else []
@@ -154,8 +153,10 @@ def _groups(
     ):
         return groups  # A measurement is one spectrum, even if it comes back to a frequency.
     found = [(name, points[part]) for name, points in groups for part in split(frequency_hz[points])]
-    if len(found) > limits.MOST_SWEEPS:
-        raise InputError(f"{cells.where}: over {limits.MOST_SWEEPS:,} sweeps. Check the frequency column.")
+    if len(found) > size_limits.MOST_SWEEPS:
+        raise InputError(
+            f"{cells.where}: over {size_limits.MOST_SWEEPS:,} sweeps. Check the frequency column."
+        )
     return found
 
 

@@ -15,7 +15,7 @@ from battgrade.readers.formats.columns import Column
 from battgrade.readers.formats.layout import Layout, complete_rows, drop_text_rows
 from battgrade.readers.tables import units
 from battgrade.readers.tables.sheets import TOTALS
-from battgrade.readers.tables.values import NUMBER, Cells
+from battgrade.readers.tables.values import NUMBER, TableRows
 from battgrade.records import Floats, Trace
 
 _DISCHARGE = r"(?i)^d$|dis\W?ch|dch|^dis$|dsch|dsg|entlad|^ela$|décharge|방전|放电"
@@ -87,7 +87,7 @@ def _best(layout: Layout, role: str) -> list[Column]:
     return [column for column in columns if column.rank == columns[0].rank]
 
 
-def _load(layout: Layout, clock: tuple[str, Column] | None, also: Sequence[int]) -> Cells:
+def _load(layout: Layout, clock: tuple[str, Column] | None, also: Sequence[int]) -> TableRows:
     measured = [layout.first(role).index for role in ("current", "voltage")]
     if measured[0] == measured[1] or (clock and clock[1].index in measured):
         raise InputError(f"{layout.sheet.where}: one column has two meanings. Correct instrument.columns.")
@@ -117,7 +117,7 @@ def _load(layout: Layout, clock: tuple[str, Column] | None, also: Sequence[int])
     return cells
 
 
-def _drop_totals(layout: Layout, cells: Cells, measured: int) -> None:
+def _drop_totals(layout: Layout, cells: TableRows, measured: int) -> None:
     """A row of totals whose label stands in a column that is not read."""
     last = layout.sheet.last_row(layout.header)
     labels = [at for at, cell in enumerate(last) if TOTALS.fullmatch(cell)]
@@ -126,7 +126,7 @@ def _drop_totals(layout: Layout, cells: Cells, measured: int) -> None:
         cells.keep(np.arange(len(cells)) < len(cells) - 1)
 
 
-def _check_millivolts(layout: Layout, cells: Cells, voltage_v: Floats) -> None:
+def _check_millivolts(layout: Layout, cells: TableRows, voltage_v: Floats) -> None:
     """3.912 under a heading of mV is a thousands point, or volts."""
     column, settings = layout.first("voltage"), layout.settings
     if units.factor("voltage", column.unit or "V") == 1 or settings.decimal or settings.units.voltage:
@@ -136,7 +136,7 @@ def _check_millivolts(layout: Layout, cells: Cells, voltage_v: Floats) -> None:
         raise cells.error(0, column.index, problem)
 
 
-def _in_order(trace: Trace, cells: Cells, clock: Column, lines: np.ndarray | range) -> Trace:
+def _in_order(trace: Trace, cells: TableRows, clock: Column, lines: np.ndarray | range) -> Trace:
     if trace.time_s[-1] < trace.time_s[0] and not (np.diff(trace.time_s) > 0).any():
         cells.notes.append("The newest row comes first; reversed the rows.")
         trace = trace[::-1]
@@ -152,7 +152,7 @@ def _in_order(trace: Trace, cells: Cells, clock: Column, lines: np.ndarray | ran
     return Trace(**vars(trace) | {"time_s": time_s})
 
 
-def _signed(layout: Layout, cells: Cells, current_a: Floats) -> Floats:
+def _signed(layout: Layout, cells: TableRows, current_a: Floats) -> Floats:
     """Positive for charge: by the config, or by a column that says charge or discharge."""
     if layout.settings.current_sign == "discharge_positive":
         return 0.0 - current_a
@@ -182,7 +182,7 @@ def _sensors(layout: Layout, clock: tuple[str, Column] | None) -> list[Column]:
     ]
 
 
-def _temperature(layout: Layout, cells: Cells, clock: tuple[str, Column] | None) -> Floats | None:
+def _temperature(layout: Layout, cells: TableRows, clock: tuple[str, Column] | None) -> Floats | None:
     """The warmest sensor on the module, since that is the one that limits it. The chamber's comes last."""
     working = []
     for column in _sensors(layout, clock):
@@ -206,7 +206,7 @@ def _temperature(layout: Layout, cells: Cells, clock: tuple[str, Column] | None)
     return values
 
 
-def _cell_voltages(layout: Layout, cells: Cells, voltage_v: Floats) -> Floats | None:
+def _cell_voltages(layout: Layout, cells: TableRows, voltage_v: Floats) -> Floats | None:
     taps = [column for column in _best(layout, "cell") if units.factor("voltage", column.unit or "V")]
     if len(taps) < 2:
         return None
@@ -229,7 +229,7 @@ def _cell_voltages(layout: Layout, cells: Cells, voltage_v: Floats) -> Floats | 
     return cell_v
 
 
-def _counter(cells: Cells, columns: list[Column]) -> Floats | None:
+def _counter(cells: TableRows, columns: list[Column]) -> Floats | None:
     for column in columns:
         values = cells.columns[column.index]
         if values.dtype == pl.String and not values.head(20).str.contains(r"^\s*\d").any():

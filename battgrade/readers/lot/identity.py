@@ -8,8 +8,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
-from battgrade.readers.lot import serials
-from battgrade.readers.lot import short_ids as ids
+from battgrade.readers.lot import serials, short_ids
 from battgrade.readers.lot.names import DATE, RUN, Name, key, spans
 from battgrade.readers.lot.serials import Serial
 
@@ -110,11 +109,11 @@ def _check_one_module(
     if key(serial.text) in known:
         return
     if not serial.is_makers and len({found[path].holders for path in traces} - {()}) > 1:
-        raise ids.ambiguous(traces, f"'{serial.text}' is in several trays or lots")
+        raise short_ids.ambiguous(traces, f"'{serial.text}' is in several trays or lots")
     numbers = {found[path].numbers for path in traces}
     ends = [path for path in traces if _may_count_modules(path, found[path])]
     if len(numbers) > 1 and len(ends) > 1 and all(found[path].numbers for path in group):
-        raise ids.ambiguous(ends, "their last number may count modules or repeats")
+        raise short_ids.ambiguous(ends, "their last number may count modules or repeats")
     if any(numbers) or len({found[path].words for path in traces}) > 1:
         result.notes.append(f"Took {_shown(traces)} to be of the module {serial.text}. If not: {REMEDY}")
 
@@ -137,8 +136,8 @@ def _short_ids(
         return dict.fromkeys(kinds, own.text)  # The lot is one module's folder.
     tails = {key(each).rpartition("-")[2] for each in taken}
     try:
-        return ids.infer(kinds, lot, [*listed, *taken, *tails])
-    except ids.AmbiguousIds:
+        return short_ids.infer(kinds, lot, [*listed, *taken, *tails])
+    except short_ids.AmbiguousIds:
         by_key = {key(module_id): module_id for module_id in listed}
         found = {path: spans(path) & by_key.keys() for path in kinds}
         if any(len(keys) != 1 for keys in found.values()):

@@ -12,8 +12,7 @@ from battgrade.errors import InputError
 from battgrade.readers.folders import find_files, natural
 from battgrade.readers.formats.clocks import no_time_column
 from battgrade.readers.lot import doubts as lot_doubts
-from battgrade.readers.lot import identity
-from battgrade.readers.lot import short_ids as ids
+from battgrade.readers.lot import identity, short_ids
 from battgrade.readers.lot.listing import Listing, shown
 from battgrade.readers.lot.namesakes import Namesakes
 from battgrade.readers.lot.side_tables import IdsInNames, LotTables, find_tables
@@ -221,7 +220,7 @@ class _Scan:
         lot = self.path.stem if self.path.is_file() else self.path.resolve().name
         try:
             return identity.identify(kinds, lot, self.entries)
-        except ids.AmbiguousIds as error:
+        except short_ids.AmbiguousIds as error:
             raise InputError(f"{self.path}: {error}") from None
 
     def _damaged(self, files: list[Path], spelt: dict[Path, str]) -> dict[Path, str]:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers.tables.values import MISSING, Cells
+from battgrade.readers.tables.values import MISSING, TableRows
 from battgrade.records import Floats
 
 DAY_S = 86400.0
@@ -25,7 +25,7 @@ _STAMP = (
 )
 
 
-def readings(cells: Cells, column: int, order: str | None) -> list[Floats]:
+def readings(cells: TableRows, column: int, order: str | None) -> list[Floats]:
     """A column of dates as seconds since 1970, once for each order of day and month that fits every row."""
     values = cells.columns[column]
     if values.dtype in (pl.Datetime, pl.Date):
@@ -115,7 +115,7 @@ def from_numbers(values: Floats) -> Floats | None:
     return next((values / per_s for per_s in (1, 1e3, 1e6, 1e9) if 3e8 < low / per_s < 5e9), None)
 
 
-def fits(cells: Cells, column: int, order: str) -> bool:
+def fits(cells: TableRows, column: int, order: str) -> bool:
     """Whether every date in the column can be read in this order."""
     try:
         readings(cells, column, order)

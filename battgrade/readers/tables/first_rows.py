@@ -10,7 +10,7 @@ from pathlib import Path
 
 from battgrade.errors import InputError
 from battgrade.readers.tables.sheets import Header, Sheet
-from battgrade.readers.tables.values import Cells
+from battgrade.readers.tables.values import TableRows
 from battgrade.readers.tables.workbooks import SHEET_MEMBER, column_number, unpacking
 
 _BYTES = 2**13
@@ -32,7 +32,7 @@ class Glimpse(Sheet):
     def row(self, index: int, separator: str) -> list[str]:
         return self._rows[index]
 
-    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> TableRows:
         raise InputError(f"{self.where}: only its first rows were read.")
 
 

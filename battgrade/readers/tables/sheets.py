@@ -15,9 +15,8 @@ import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers.tables import size_limits as limits
-from battgrade.readers.tables import units
-from battgrade.readers.tables.values import NUMBER, Cells
+from battgrade.readers.tables import size_limits, units
+from battgrade.readers.tables.values import NUMBER, TableRows
 
 HEAD_ROWS = 1000
 """How far down a header is looked for."""
@@ -60,7 +59,7 @@ class Sheet(ABC):
         """One of the first rows, as trimmed text."""
 
     @abstractmethod
-    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> TableRows:
         """These columns, for all rows under the header."""
 
     def last_row(self, header: Header) -> list[str]:
@@ -75,7 +74,7 @@ class Sheet(ABC):
 
     def header(self, first: int, separator: str, names: list[str]) -> Header:
         """The header whose rows start at `first`. A row of units there is joined to the names."""
-        limits.check_shape(self.where, len(names))
+        size_limits.check_shape(self.where, len(names))
         rows = ((index, self.row(index, separator)) for index in range(first, self.height))
         filled = list(islice(((index, row) for index, row in rows if any(row)), _SAMPLE_ROWS))
         if filled and _is_units(filled[0][1]):
@@ -124,13 +123,13 @@ class TextSheet(Sheet):
         line = self.data[-_LONGEST_LINE_BYTES:].rstrip(b"\n").rpartition(b"\n")[2]
         return _split(line.decode(errors="replace"), header.separator)
 
-    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> TableRows:
         first, separator = header.first, header.separator
         while first < self.height and not any(self.row(first, separator)):
             first += 1
         start = sum(map(len, self._lines[:first])) + first
         line = self.skipped + first + 1
-        cells = Cells(self.where, header.names, {}, range(0), separator=separator)
+        cells = TableRows(self.where, header.names, {}, range(0), separator=separator)
         end = self._end(start, header, numeric, cells.notes)
         regular = separator != SPACES and _read_regular(self.data, first, start, end, header, numeric, text)
         if regular:
@@ -240,7 +239,7 @@ def _read_regular(
     return None
 
 
-def _read_irregular(data: bytes, line: int, header: Header, wanted: list[int], cells: Cells) -> None:
+def _read_irregular(data: bytes, line: int, header: Header, wanted: list[int], cells: TableRows) -> None:
     """Row by row, for empty lines, lines of other lengths, and quotes."""
     columns: dict[int, list[str | None]] = {index: [] for index in wanted}
     lines, widths, named = [], [], len(header.names)
@@ -261,7 +260,7 @@ def _read_irregular(data: bytes, line: int, header: Header, wanted: list[int], c
     _check_lost_fields(np.array(widths), cells)
 
 
-def _check_lost_fields(widths: np.ndarray, cells: Cells) -> None:
+def _check_lost_fields(widths: np.ndarray, cells: TableRows) -> None:
     """Among rows that are all full to their last field, a short one may have slipped a column to the left."""
     if len(widths) < 20:
         return

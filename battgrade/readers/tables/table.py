@@ -13,10 +13,9 @@ import polars as pl
 
 from battgrade.errors import InputError
 from battgrade.readers.settings import ReadSettings
-from battgrade.readers.tables import size_limits as limits
-from battgrade.readers.tables import text, units, workbooks
+from battgrade.readers.tables import size_limits, text, units, workbooks
 from battgrade.readers.tables.sheets import SPACES, TOTALS, Header, Sheet, TextSheet
-from battgrade.readers.tables.values import NUMBER, Cells
+from battgrade.readers.tables.values import NUMBER, TableRows
 from battgrade.records import Floats
 from battgrade.store.tables import unguard
 
@@ -55,7 +54,7 @@ _SYNONYMS = {
 class Table:
     """A table's cells, with the position and the unit of each column that was asked for."""
 
-    cells: Cells
+    cells: TableRows
     found: dict[str, tuple[int, str | None]]
     guarded: bool
     """Whether it is CSV, in which we write an apostrophe before text that looks like a formula."""
@@ -171,14 +170,14 @@ def _table(
 
 
 def sheets_of(path: Path, settings: ReadSettings, only: str | None) -> list[Sheet]:
-    head = limits.read_bytes(path, 4096)
+    head = size_limits.read_bytes(path, 4096)
     if head.startswith(workbooks.PARQUET):
         return [workbooks.ParquetSheet(path)]
     if head.startswith((workbooks.ZIP, workbooks.OLD_EXCEL)):
         return workbooks.chosen(path, workbooks.open_workbook(path), only)
     if text.is_binary(head):
         raise InputError(f"{path}: not a table. Save it as CSV or xlsx.")
-    decoded = text.decode(path, limits.read_bytes(path), settings.encoding)
+    decoded = text.decode(path, size_limits.read_bytes(path), settings.encoding)
     if decoded.doubtful:
         raise InputError(
             f"{path}: its encoding cannot be told; it may be {decoded.code_page}. "
@@ -197,7 +196,7 @@ def _best_header(
             if separator == SPACES:
                 # A line without a separator is one column: titles and names hold spaces.
                 separator, row = ",", sheet.row(index, ",")
-            limits.check_shape(sheet.where, len(row))
+            size_limits.check_shape(sheet.where, len(row))
             found = _match(row, names, synonyms)
             exact = sum(
                 units.squash(row[column]) == units.squash(name) for name, (column, _) in found.items()
@@ -266,7 +265,7 @@ def _fit(
     return None
 
 
-def _drop_furniture(cells: Cells) -> None:
+def _drop_furniture(cells: TableRows) -> None:
     """Leave out rows that are empty or ruled, a header that is repeated, and totals at the foot."""
     texts = {column: cells.text(column) for column in cells.columns}
     written = [values.str.contains(r"[^-–—\s]").fill_null(False).to_numpy() for values in texts.values()]

@@ -23,7 +23,7 @@ _WITH_UNIT = r"^([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*([^\d\s.,].{0,9})$"
 
 
 @dataclass
-class Cells:
+class TableRows:
     where: str
     """The file, and the sheet if it has any."""
     names: list[str]

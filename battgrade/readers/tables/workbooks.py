@@ -16,9 +16,9 @@ import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers.tables import size_limits as limits
+from battgrade.readers.tables import size_limits
 from battgrade.readers.tables.sheets import Header, Sheet
-from battgrade.readers.tables.values import Cells
+from battgrade.readers.tables.values import TableRows
 
 if TYPE_CHECKING:
     from fastexcel import ExcelReader
@@ -51,7 +51,7 @@ def unpacking(where: object, what: str) -> Iterator[None]:
 def members(path: Path) -> list[str]:
     """The names in a zip archive that is within the limits."""
     with unpacking(path, "workbook or archive"), zipfile.ZipFile(path) as archive:
-        limits.check_unpacked(path, archive)
+        size_limits.check_unpacked(path, archive)
         return archive.namelist()
 
 
@@ -62,7 +62,7 @@ def is_workbook(names: list[str]) -> bool:
 def open_workbook(path: Path) -> list[WorkSheet]:
     import fastexcel
 
-    raw = limits.read_bytes(path)
+    raw = size_limits.read_bytes(path)
     with unpacking(path, "workbook"):
         if raw.startswith(ZIP):
             _check_extent(path, raw)
@@ -82,7 +82,7 @@ def chosen(path: Path, sheets: Sequence[Sheet], only: str | None) -> list[Sheet]
 def _check_extent(path: Path, raw: bytes) -> None:
     """One stray cell far out would have the whole range up to it allocated."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        limits.check_unpacked(path, archive)
+        size_limits.check_unpacked(path, archive)
         for name in filter(SHEET_MEMBER.fullmatch, archive.namelist()):
             rows, widest = 1, b"A"
             with archive.open(name) as member:
@@ -90,7 +90,7 @@ def _check_extent(path: Path, raw: bytes) -> None:
                     widest = max([widest, *set(_WIDE_CELL.findall(chunk))], key=lambda ref: (len(ref), ref))
                     if last := _ROW_NUMBER.match(chunk, max(chunk.rfind(b'row r="'), 0)):
                         rows = max(rows, int(last[1]))
-            limits.check_shape(str(path), column_number(widest.decode()), rows)
+            size_limits.check_shape(str(path), column_number(widest.decode()), rows)
 
 
 def column_number(letters: str) -> int:
@@ -104,7 +104,7 @@ class WorkSheet(Sheet):
     def _load(self, skip_rows: int, **options: Any) -> pl.DataFrame:
         with unpacking(self.where, "workbook"):
             sheet = self._book.load_sheet(self.name, header_row=None, skip_rows=skip_rows, **options)
-            limits.check_shape(self.where, sheet.width)
+            size_limits.check_shape(self.where, sheet.width)
             return sheet.to_polars()
 
     @cached_property
@@ -118,14 +118,16 @@ class WorkSheet(Sheet):
     def row(self, index: int, separator: str) -> list[str]:
         return [(cell or "").strip() for cell in self._head[index]]
 
-    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> TableRows:
         wanted = sorted({*numeric, *text})
         if not header.sample:
-            return Cells(self.where, header.names, {i: pl.Series(dtype=pl.String) for i in wanted}, range(0))
+            return TableRows(
+                self.where, header.names, {i: pl.Series(dtype=pl.String) for i in wanted}, range(0)
+            )
         frame = self._load(header.first, schema_sample_rows=None)
         columns = self._exact({index: frame.to_series(index) for index in wanted}, header.first)
         line = header.first + 1
-        cells = Cells(self.where, header.names, columns, range(line, line + frame.height))
+        cells = TableRows(self.where, header.names, columns, range(line, line + frame.height))
         cells.keep(np.any([values.is_not_null().to_numpy() for values in columns.values()], axis=0))
         return cells
 
@@ -149,10 +151,12 @@ class WorkSheet(Sheet):
 
 class ParquetSheet(Sheet):
     def __init__(self, path: Path) -> None:
-        self.where, raw = str(path), limits.read_bytes(path)
+        self.where, raw = str(path), size_limits.read_bytes(path)
         with unpacking(path, "Parquet file"):
             scan = pl.scan_parquet(io.BytesIO(raw))
-            limits.check_shape(self.where, len(scan.collect_schema()), scan.select(pl.len()).collect().item())
+            size_limits.check_shape(
+                self.where, len(scan.collect_schema()), scan.select(pl.len()).collect().item()
+            )
             self._frame = scan.select(~pl.selectors.nested() & ~pl.selectors.binary()).collect()
             rows = [self._frame.columns, *self._frame.head(8).rows()]
         self._head = [["" if cell is None else str(cell) for cell in row] for row in rows]
@@ -170,6 +174,6 @@ class ParquetSheet(Sheet):
     def header(self, first: int, separator: str, names: list[str]) -> Header:
         return Header(names, 1, "", self._head[1:])
 
-    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> Cells:
+    def cells(self, header: Header, numeric: Collection[int], text: Collection[int]) -> TableRows:
         columns = {index: self._frame.to_series(index) for index in (*numeric, *text)}
-        return Cells(self.where, header.names, columns, range(2, 2 + self._frame.height))
+        return TableRows(self.where, header.names, columns, range(2, 2 + self._frame.height))

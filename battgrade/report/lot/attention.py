@@ -20,7 +20,7 @@ _USABLE = _GRADED & (pl.col("grade") != REJECT)
 
 
 @dataclass(frozen=True)
-class Finding:
+class Attention:
     """One line of the list, with the rows of `modules` that it is about, or a place on the page."""
 
     level: Level
@@ -30,21 +30,21 @@ class Finding:
     link: str = ""
 
 
-def findings(batch: Batch, packs: Sequence[Pack]) -> list[Finding]:
+def findings(batch: Batch, packs: Sequence[Pack]) -> list[Attention]:
     found = [finding for finding in _about_modules(batch) if finding.rows]
     if groups := sum(not group.ready for pack in packs for group in pack.groups):
         title = f"{counted(groups, 'parallel group')} to bring to one voltage"
-        found.append(Finding("warning", title, "The pick list says which modules.", link="pick_list.html"))
+        found.append(Attention("warning", title, "The pick list says which modules.", link="pick_list.html"))
     return sorted(found, key=lambda finding: ("alarm", "warning", "note").index(finding.level))
 
 
-def _about_modules(batch: Batch) -> Iterator[Finding]:
+def _about_modules(batch: Batch) -> Iterator[Attention]:
     def finding(
         level: Level, condition: pl.Expr, title: str, text: str = "", column: str = "reason"
-    ) -> Finding:
+    ) -> Attention:
         rows = batch.where(condition)
         title = title.format(counted(len(rows), "module"))
-        return Finding(level, title, text or _examples(batch, rows, column), rows)
+        return Attention(level, title, text or _examples(batch, rows, column), rows)
 
     flagged = [name for name, fits in batch.fits.items() if not all(fit["valid"] for fit in fits)]
     in_flagged = pl.col("module_id").is_in(flagged)
@@ -90,13 +90,13 @@ def _spans_a_limit(batch: Batch) -> pl.Expr:
     return pl.any_horizontal((low < limit) & (high >= limit) for limit in batch.grading.boundaries_pct)
 
 
-def _audit(batch: Batch) -> Finding:
+def _audit(batch: Batch) -> Attention:
     """The short test vouches only for SOH, so a grade lowered by another limit does not count against it."""
     rows = batch.where(pl.col("audit") & (pl.col("soh_source") == "measured"))
     audited = batch.modules["soh_pct", "estimated_soh_pct", "estimated_grade"][rows]
     held = sum(batch.grading.by_soh(soh_pct) == grade for soh_pct, _, grade in audited.iter_rows())
     error = audited.select((pl.col("soh_pct") - pl.col("estimated_soh_pct")).abs().mean()).item()
-    return Finding(
+    return Attention(
         "note" if held == len(rows) else "warning",
         f"Audit: {held} of {counted(len(rows), 'estimated grade')} confirmed",
         "" if error is None else f"Mean error: {error:.1f} points of SOH.",

@@ -9,7 +9,7 @@ from pathlib import PureWindowsPath
 
 import polars as pl
 
-from battgrade.report.lot.attention import Finding, Level
+from battgrade.report.lot.attention import Attention, Level
 from battgrade.report.lot.facts import counted
 from battgrade.report.lot.folder import Batch
 
@@ -24,17 +24,17 @@ Named = tuple[str, str]
 """A module's or a file's name, and what is said of it."""
 
 
-def alarms(batch: Batch) -> list[Finding]:
+def alarms(batch: Batch) -> list[Attention]:
     """The run's own warnings, in its order, which starts with any source that may be on. None is merged."""
     about_lot = batch.summary.get("lot_warnings") or ()
     said = dict.fromkeys(batch.summary.get("warnings") or ())
-    return [Finding("alarm", "", warning) for warning in said if warning not in about_lot]
+    return [Attention("alarm", "", warning) for warning in said if warning not in about_lot]
 
 
-def held(batch: Batch) -> list[Finding]:
+def held(batch: Batch) -> list[Attention]:
     """One line for each cause: errors first, then the commonest."""
     kinds: dict[str, Level] = {"error": "alarm", "needs_test": "warning"}
-    lines: list[Finding] = []
+    lines: list[Attention] = []
     for status, level in kinds.items():
         rows = batch.where(pl.col("status") == status)
         cases = [(name, why or _NO_REASON) for name, why in batch.modules["module_id", "reason"][rows].rows()]
@@ -43,29 +43,29 @@ def held(batch: Batch) -> list[Finding]:
             if status == "error" and not lines:
                 text = f"{text} {_AFTER_ERROR}"
             title = f"{title}: {'error' if status == 'error' else 'needs a test'}"
-            lines.append(Finding(level, title, text, [rows[place] for place in places]))
+            lines.append(Attention(level, title, text, [rows[place] for place in places]))
     return lines
 
 
-def about_lot(batch: Batch) -> list[Finding]:
+def about_lot(batch: Batch) -> list[Attention]:
     """The lot's warnings, its skipped files and its notes."""
-    warnings = [Finding("warning", "", warning) for warning in batch.summary.get("lot_warnings") or ()]
+    warnings = [Attention("warning", "", warning) for warning in batch.summary.get("lot_warnings") or ()]
     return [*warnings, *_skipped(batch), *_notes(batch.summary.get("notes") or [])]
 
 
-def _skipped(batch: Batch) -> Iterator[Finding]:
+def _skipped(batch: Batch) -> Iterator[Attention]:
     cases = [
         (PureWindowsPath(each["file"]).name, each["reason"]) for each in batch.summary.get("skipped") or ()
     ]
     for places in _alike(cases):
         title, text = _in_words([cases[place] for place in places], "file")
-        yield Finding("warning", f"{title}: not used", text, link="#skipped")
+        yield Attention("warning", f"{title}: not used", text, link="#skipped")
 
 
-def _notes(notes: Sequence[str]) -> Iterator[Finding]:
+def _notes(notes: Sequence[str]) -> Iterator[Attention]:
     for first, *others in _alike([("", note) for note in notes]):
         more = f" The page's end has {counted(len(others), 'more note')} like this." if others else ""
-        yield Finding("note", "", sentence(notes[first]) + more, link="#run" if others else "")
+        yield Attention("note", "", sentence(notes[first]) + more, link="#run" if others else "")
 
 
 def sentence(text: str) -> str:

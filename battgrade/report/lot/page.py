@@ -16,7 +16,7 @@ from battgrade.records import Floats
 from battgrade.report.certificates.page import write_certificates
 from battgrade.report.certificates.plots import LEAST_CELL_SPAN
 from battgrade.report.lot import causes, facts, figures
-from battgrade.report.lot.attention import Finding, findings
+from battgrade.report.lot.attention import Attention, findings
 from battgrade.report.lot.folder import Batch, Row
 from battgrade.report.lot.workbook import write_workbook
 from battgrade.report.pages import render
@@ -88,7 +88,7 @@ def _totals(batch: Batch) -> dict[str, Any]:
     ).row(0, named=True)
 
 
-def _lot(batch: Batch, found: Sequence[Finding]) -> dict[str, Any]:
+def _lot(batch: Batch, found: Sequence[Attention]) -> dict[str, Any]:
     """What the page's script needs for the table: its columns, and the rows of each finding."""
     table = batch.modules
     packs = [batch.places.get(name, {}).get("pack") for name in table["module_id"]]

@@ -16,12 +16,12 @@ _MOST_ERROR_SHARE = 5e-3  # of the power stage's current; a larger offset would 
 _SLACK = 1e-6  # ranges come back as calibrated floats
 
 
-class Unfit(ConfigError):
+class UnfitDevice(ConfigError):
     """The device is known to be unable to do what the wiring asks."""
 
 
 @dataclass(frozen=True)
-class Family:
+class DeviceFamily:
     """What the driver cannot be asked. docs/wiring.md gives the source of each fact."""
 
     products: str = ""
@@ -37,12 +37,12 @@ class Family:
 
 
 _FAMILIES = (
-    Family(r"(USB|PCIe|PXIe)-63\d\d", ("enable",), 34, starts_with_inputs=True),
-    Family(r"cDAQ-918[59]", ("outputs", "enable"), 107, starts_with_inputs=True),
-    Family(r"USB-621\d", (), starts_with_inputs=True),
-    Family(r"USB-600[123]", (), starts_with_inputs=False, glitches=True, one_range=True),
-    Family(r"USB-600[89]", (), no_source="its outputs have no sample clock and no negative range"),
-    Family(r"USB-6000", (), no_source="it has no analog output"),
+    DeviceFamily(r"(USB|PCIe|PXIe)-63\d\d", ("enable",), 34, starts_with_inputs=True),
+    DeviceFamily(r"cDAQ-918[59]", ("outputs", "enable"), 107, starts_with_inputs=True),
+    DeviceFamily(r"USB-621\d", (), starts_with_inputs=True),
+    DeviceFamily(r"USB-600[123]", (), starts_with_inputs=False, glitches=True, one_range=True),
+    DeviceFamily(r"USB-600[89]", (), no_source="its outputs have no sample clock and no negative range"),
+    DeviceFamily(r"USB-6000", (), no_source="it has no analog output"),
 )
 
 
@@ -70,8 +70,10 @@ class Device:
         return f"{self.name} ({self.product})" if self.product else self.name
 
     @cached_property
-    def family(self) -> Family:
-        return next((each for each in _FAMILIES if re.search(each.products, self.product or "")), Family())
+    def family(self) -> DeviceFamily:
+        return next(
+            (each for each in _FAMILIES if re.search(each.products, self.product or "")), DeviceFamily()
+        )
 
     def ranges_v(self, kind: str) -> list[float]:
         """The ranges of `ai` or `ao` that reach both sides of zero. The driver lists them as low and high."""
@@ -122,7 +124,7 @@ class Fit:
 
     def require(self, channel_name: str) -> None:
         if reasons := [each.detail for each in self.answers() if each.passed is False and each.refuses]:
-            raise Unfit(f"channel {channel_name}: {'. '.join(reasons)}.")
+            raise UnfitDevice(f"channel {channel_name}: {'. '.join(reasons)}.")
 
     def answers(self) -> list[Answer]:
         device = self._chassis

@@ -19,7 +19,7 @@ _SELECTS = re.compile(r":?(CHAN|INST)[\w:]* [^{};]+", re.IGNORECASE)
 _SETS_V_MAX = re.compile(r"[\w:]+ \{v_max[^{}]*\}")
 
 
-class Unfit(Settings):
+class UnfitInstrument(Settings):
     """A state of an instrument in which no module can be tested."""
 
     name: str
@@ -37,7 +37,7 @@ class Commands(Settings):
     """A regular expression that the answer to *IDN? must contain."""
     defaults: list[str] = []
     """Undo what the last user left. Sent before the first `setup`, and skipped where they are not known."""
-    unfit: list[Unfit] = []
+    unfit: list[UnfitInstrument] = []
     least_protect_v: dict[str, float] = {}
     """By a regular expression on the answer to *IDN?, the lowest {v_protect} that the model takes."""
     setup: list[str]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from battgrade.bench.drivers.scpi.conversation import Talk
-from battgrade.bench.drivers.scpi.dialect import Commands, Unfit
+from battgrade.bench.drivers.scpi.dialect import Commands, UnfitInstrument
 from battgrade.bench.drivers.scpi.roster import Roster, serial_of
 from battgrade.bench.drivers.scpi.visa import Link
 from battgrade.bench.safety.guard import Trip
@@ -143,7 +143,7 @@ class Instrument:
                 self._armed_at = None
                 raise ConfigError(f"{self.label} cannot be used: {rule.because}")
 
-    def _meets(self, rule: Unfit) -> bool | None:
+    def _meets(self, rule: UnfitInstrument) -> bool | None:
         for query, wanted in rule.when.items():
             if (answer := self.talk.number_if_known(query)) != wanted:
                 return None if answer is None else False
