@@ -171,10 +171,13 @@ def _why_not_empty(
         if near and last_ah > 0 and margin[-1] * last_ah <= allowed_ah * fall_v:
             return None
     where = f"at {trace.voltage_v[rows.stop - 1]:.3f} V, above the cut-off of {module.v_min:g} V"
+    # A test that ends this low may have met the true cut-off, and to go on would harm the module.
+    low = trace.voltage_v[rows.stop - 1] < (module.v_min + module.v_max) / 2
+    advice = "; check module.v_min before a deeper discharge" if low else ""
     if following is None:
-        return f"the log ends {where}"
+        return f"the log ends {where}{advice}"
     if not following.after_gap:
-        return f"it stopped {where}"
+        return f"it stopped {where}{advice}"
     back = trace.time_s[rows.stop] < trace.time_s[rows.stop - 1]
     return f"time runs backwards {where}" if back else f"the log has a gap {where}"
 

@@ -15,6 +15,7 @@ from battgrade.cycling.capacity import Discharge
 from battgrade.cycling.log import Log
 from battgrade.grading import words
 from battgrade.grading.evidence import RECENT_CYCLES, Evidence
+from battgrade.grading.excursions import excursions
 
 # Shares of the larger capacity. Each is generous, so that only a real conflict holds a module back.
 _REPEATS = 0.05  # two cyclers, and the few per cent that a stored module regains in its first cycles
@@ -48,6 +49,14 @@ class _Test:
 
 
 def compare_tests(evidence: Evidence) -> tuple[list[str], list[str]]:
+    """The doubts and the notes that come from a module's logs."""
+    doubts, notes = _compare_capacities(evidence)
+    for what, holds in excursions(evidence):
+        (doubts if holds else notes).append(what)
+    return doubts, notes
+
+
+def _compare_capacities(evidence: Evidence) -> tuple[list[str], list[str]]:
     """The doubts and the notes that come from setting the test that counts beside the module's others."""
     if evidence.capacity is None:
         return [], []

@@ -56,7 +56,13 @@ def marks_in(heading: str, cell: str | None, phrases: Phrases | None = None) -> 
     """What a cell says of its module, given its heading. Unknown words count only in a column of remarks."""
     if not cell or (answer := words.plain(cell)) in vocabulary.EMPTY.split():
         return []
-    marks = words.read(cell, phrases)
+    marks, asked = words.read(cell, phrases), words.plain(heading)
+    if any(
+        re.fullmatch(key, asked) and re.fullmatch(bad, answer) for key, bad in vocabulary.VERDICTS.items()
+    ):
+        return [Mark(answer, SUSPECT)]
+    if heading == vocabulary.LIST_HEADING:
+        return [mark for name in cell.split("; ") for mark in _in_list_name(name, phrases)]
     if (answered := _answer(words.read(heading, phrases), answer, marks)) is not None:
         return answered
     if is_appearance(heading) or _has_word(vocabulary.REMARK_HEADING, heading):
@@ -91,6 +97,18 @@ def far_from_others(values: ArrayLike, factor: float = 2.0) -> NDArray[np.int8]:
         elif len(order) - below <= most:
             sides[order[below:]] = 1
     return sides
+
+
+def _in_list_name(name: str, phrases: Phrases | None) -> list[Mark]:
+    """A list named "Scrap" gives a verdict. One named "Leak check" or "Pass-Fail" only names a test."""
+    marks = words.read(name, phrases)
+    if _has_word(vocabulary.TEST, name) and not _has_word(r"fail\w*|reject\w*", name):
+        return []
+    return (
+        []
+        if _has_word("pass(ed)?", name) and len(marks) > 1
+        else [m for m in marks if m.kind in (*_BAD, WEAR, DENT)]
+    )
 
 
 def _has_word(pattern: str, heading: str) -> bool:

@@ -54,7 +54,10 @@ def refusal(entry: Entry, arrival: Arrival, module: ModuleType, table: GradeTabl
     if causes := [
         *remarks.rejects,
         *_insulation_causes(entry, table),
-        *_voltage_causes(arrival, module, table),
+        *(
+            _voltage_causes(arrival, module, table)
+            or _voltage_causes(Arrival(entry.earlier_ocv_v), module, table)
+        ),
     ]:
         return Verdict("graded", REJECT, f"{REJECT}: {'; '.join(causes)}")
     if arrival.ocv_v is not None and arrival.ocv_v > _OTHER_TYPE_FRACTION * module.v_max:

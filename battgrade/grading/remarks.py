@@ -25,6 +25,12 @@ from battgrade.store.modules import Entry
 
 # A word that the table does not list counts as the listed word of its kind does: "vented" as "damaged".
 _STANDS_FOR = {GOOD: "ok", PLAIN: "ok", WEAR: "scratched", DENT: "dented", DAMAGE: "damaged"}
+_ASIDES = {
+    vocabulary.LIST_HEADING: "It is listed in a sheet or file named '{}', which may mean damage. Look at the module. "
+    "If it is sound, take it off that list or rename the list.",
+    vocabulary.SIDE_NOTE_HEADING: "A note or comment on it says '{}', which may mean damage. Look at the module. "
+    "If it is sound, correct that note.",
+}
 _SHORTEST_ANYWHERE = 4  # letters: a table's code such as "3" or "C" means nothing outside the appearance
 
 
@@ -89,7 +95,10 @@ def _add_other(remarks: Remarks, heading: str, text: str, table: GradeTable) -> 
         for mark, name in graded
         if mark.kind not in (GOOD, PLAIN) or (mark.listed and name != good)
     ]
-    if any(name == REJECT and mark.alone for mark, name in news):
+    # A list's name or a loose line may speak of several modules, so it rejects none.
+    if heading in _ASIDES and any(name in (REJECT, None) for _, name in news):
+        remarks.holds.append(_ASIDES[heading].format(text))
+    elif any(name == REJECT and mark.alone for mark, name in news):
         remarks.rejects.append(cell)
     elif any(name in (REJECT, None) for _, name in news):
         remarks.holds.append(
@@ -97,7 +106,7 @@ def _add_other(remarks: Remarks, heading: str, text: str, table: GradeTable) -> 
             "its appearance; if not, correct that entry."
         )
     elif any(mark.kind == UNKNOWN for mark in marks):
-        remarks.notes.append(f"The remark in column '{heading}' was searched only for words of damage.")
+        remarks.notes.append(f"The remark {cell} was searched only for words of damage.")
     remarks.limits += [(name, cell) for _, name in news if name is not None and name != REJECT]
 
 

@@ -36,7 +36,7 @@ SUSPECT = r"""
     hiss(es|ing)
     flood sparking sparked discolou?r\w+ oxidi[sz]\w+ oxidation moisture ingress condensation dropped bent recall(ed)?
     faults? abnormal\w* anomal\w+ tampered blister\w* delaminat\w+ frayed expanded verdachtig gesperrt geruch olor odeur
-    bowed domed thickened expansion 异常 異常
+    overtemp\w* bowed domed thickened expansion 异常 異常
 """
 """Not damage for certain, but a reason to look at the module."""
 
@@ -44,7 +44,7 @@ ALSO_NAMES = r"""
     bad fail ng poor dead scrap junk trash waste fire burns? smoke rusty? crush crash(ed)? accident collision wreck(ed)?
     impact wet damp water hot holes? split blown loose exposed stripped residue electrolyte hold weak unstable
     schlecht schrott mauvaise? hs mal[oa] fuga ruim slecht nok nio 이상 swell cut chafed sticky crusty? mou?ld(y)? fell
-    doa eol ko ✗ ✘ ❌ 👎 ⚠
+    dnu nfg ber rma nogo recycle dispose disposal discard(ed)? binned writeoff alarm doa eol ko ✗ ✘ ❌ 👎 ⚠
 """
 """Bad news in a remark, but also found in names: Burns Recycling, Bad Homburg, shelf NG."""
 
@@ -112,8 +112,10 @@ PHRASES = {
     r"\b(open(ed)?|popped) (vent|valve|seal|pouch)s?\b": "vented",
     r"\b(terminal|post|tab|cover|lid)s? missing\b|\bmissing (terminal|post|tab|cover|lid)s?\b": "broken",
     r"\b(caught|on) fire\b": "burnt",
+    # These stay in the text, since a grade table may list them.
+    r"(?<!no )\b(red ?(tag|flag|sticker)(s|ged|ed)?|tagged red|for recycling|writ(e|ten) off)\b": r"\g<0> suspect",
     r"\bthermal event\b": "overheated",
-    r"\bover (heat|charg|discharg)": r"over\1",
+    r"\bover (heat|temp|charg|discharg)": r"over\1",
     r"\bdeep(ly)? discharged\b": "overdischarged",
     r"\bno go(od)?\b|\bn\.i\.o\b\.?|\bmal estado\b": "faulty",
     r"(?<=\d) ?\w{0,3} ?이상": "",  # after a figure it means "or more"
@@ -139,6 +141,17 @@ REMARK_HEADING = (
     r"notes?|comment\w*|remar\w+|observ\w+|finding\w*|descri\w+|result\w*|status|verdict|grade|qc|history|issues?"
     r"|problems?|inspection|bemerkung\w*|anmerkung\w*|kommentar\w*|befund|notas?|opmerking\w*|비고|备注|備考"
 )
+VERDICTS = {
+    r".*\b(pass|fail|p ?/ ?f|test|check|inspection|qc|qa|result|verdict|outcome|status|grade)\b.*": "f|red|r/j|rej",
+    r"(.* )?(tag|flag|sticker|rag|traffic light)( colou?r)?\W*": "red|amber|rot|rouge|rojo",
+    r"((ok |fit |good )?(to|for) )?((re ?)?use|keep|ship|sell|sale|release|accept|go)\W*": "|".join(
+        NO.split()
+    ),
+    r"disposition|decision|action|route|outcome|fate": r"recycl\w+|return\w*|rework|repair|bin",
+}
+"""Headings that ask for a verdict, each with the answers that are bad news only there."""
+LIST_HEADING, SIDE_NOTE_HEADING = "listed in", "side note"
+"""Under these the readers carry a list's name, and a loose line or a comment."""
 NAME_HEADING = (
     r"supplier|vendor|seller|buyer|customer|owner|dealer|source|origin|shelf|rack|bin|box|pallet|location|site|city"
     r"|town|country|address|car|vehicle|model|make|maker|manufacturer|brand|operator|technician|inspector|tester|by"

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from battgrade.errors import InputError
-from battgrade.readers.formats import auxiliary, columns, leftovers, neware, palmsens, signs_and_units
+from battgrade.readers.formats import alarms, auxiliary, columns, leftovers, neware, palmsens, signs_and_units
 from battgrade.readers.formats.contents import Contents, NotAMeasurement, open_contents
 from battgrade.readers.formats.joining import joined
 from battgrade.readers.formats.layout import Layout
@@ -191,6 +191,7 @@ def _with_leftovers(
     sheets = {each.name: each for each in (*contents.others, *(each.sheet for each in contents.layouts))}
     rest = [sheet for name, sheet in sheets.items() if name and name not in taken]
     unused = leftovers.of_columns(reading.path, list(by_table.values()), has_cells)
+    unused += [each for layout, _ in by_table.values() for each in alarms.alarms(reading.path, layout)]
     unused += leftovers.of_sheets(reading.path, rest, settings, has_cells)
     notes = [f"Joined sheet '{sheet.name}' to the samples." for sheet in done]
     return replace(reading, notes=(*reading.notes, *notes), unused=tuple(unused), remarks=remarks)

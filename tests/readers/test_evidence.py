@@ -158,13 +158,13 @@ def test_other_names_for_the_appearance(tmp_path, heading):
 
 @pytest.mark.parametrize("heading", ["IR", "Resistance", "Capacity", "OCV (x)"])
 def test_a_reading_without_a_unit_asks_for_one(folder, heading):
-    write(folder / "manifest.csv", f"module_id,{heading}\nM01,1.2\nM02,1.3\nM03,9\n")
+    write(folder / "manifest.csv", f"module_id,{heading}\nM01,1.2\nM02,1.3\nM03,1.4\n")
     lot = scan_lot(folder)
     assert f"column '{heading}' was not used, as its unit" in lot.notes[0] and held(lot) == []
 
 
 def test_what_is_unused_travels_with_the_entry(tmp_path):
-    text = "module_id,Capacity (mAh),Hipot,c1,c2\nA,2450,,3.7,3.7\nB,low,,,\nC,,fail,,\nD,,,3.9,3.5\n"
+    text = "module_id,Capacity (mAh),Hipot,c1,c2\nA,2450,,3.7,3.7\nB,low,,,\nC,,0.3,,\nD,,,3.9,3.5\n"
     entries = [entry_of(each) for each in read_manifest(write(tmp_path / "m.csv", text))]
     assert (entries[0].capacity_ah, entries[0].extra["Capacity (mAh)"]) == (2.45, "2450")
     records = [ModuleRecord(module_id="x", entry=entry) for entry in entries]
@@ -206,7 +206,8 @@ def test_another_table_of_the_ids_is_named_and_its_words_are_kept(folder):
     write(folder / "prices.csv", "module_id,price,why\nM01,18,\nM02,0,leaking\nM77,9,\n")
     lot = scan_lot(folder)
     assert "prices.csv lists the lot's modules with no intake findings" in lot.notes[0]
-    assert (lot.modules[1].module_id, lot.modules[1].entry.extra, held(lot)) == ("02", {"why": "leaking"}, [])
+    assert (lot.modules[1].module_id, held(lot)) == ("02", [])
+    assert lot.modules[1].entry.extra == {"why": "leaking", "listed in": "prices"}
 
 
 def test_a_mistyped_row_holds_the_module_that_has_none(folder):

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
+from battgrade.readers.manifest.entries import FAILED, PASSED
+from battgrade.readers.manifest.voltages import oddities, unused_voltages, with_voltages
 from battgrade.readers.tables import units
 from battgrade.readers.tables.table import Table, is_named
 from battgrade.readers.tables.values import MISSING
@@ -53,6 +56,9 @@ _QUANTITIES = {
 _CELL = re.compile(
     r"(cell|c)\d{1,3}(voltage|v)?|(cell)?(voltage|v|u)(cell)?\d{1,3}|(m(in|ax))cell(voltage|v)?"
 )
+_INSULATION_TEST = re.compile(
+    r"(hi(gh)?pot|megger|dielectric(strength|withstand)?|withstand|iso|insulation|isolation)(test|check)?(result|ok)?"
+)
 # Resting cells this close pass every usual limit on imbalance.
 _BALANCED_V = 0.05
 
@@ -65,20 +71,49 @@ def is_intake_header(row: list[str]) -> bool:
     return has_heading(row, ["module_id"]) and has_heading(row, FINDINGS)
 
 
+def with_usual_headings(table: Table) -> Table:
+    """Also take the columns, such as HiPot or Volts, whose cells show what they hold."""
+    for heading, column in table.others().items():
+        ways = [unit for key, unit, _ in units.readings(heading[:100]) if _INSULATION_TEST.fullmatch(key)]
+        unit = next((unit for unit in ways if unit and units.factor("insulation", unit)), None)
+        said = set(table.text(column).drop_nulls().str.to_lowercase()) - set(MISSING)
+        name = "insulation_ok" if said <= PASSED | FAILED else "insulation_mohm" if unit else None
+        if ways and said and name and name not in table.found:
+            table = replace(table, found=table.found | {name: (column, unit)})
+    return with_voltages(table)
+
+
 def unread(table: Table, carried: Mapping[str, pl.Series]) -> list[dict[str, bool]]:
     """For each row: sentences on its readings that are only carried along, and whether each holds it back."""
     rows: list[dict[str, bool]] = [{} for _ in range(len(table.cells))]
     where, taps = short(table.cells.where), _taps(table, carried)
+    voltages = {name: volts for name, volts in unused_voltages(table).items() if name not in taps}
     for heading, cells in carried.items():
-        filled = ~cells.str.to_lowercase().is_in(MISSING).fill_null(True).to_numpy()
-        if heading not in taps and (found := _quantity(heading, cells)):
+        said = cells.str.to_lowercase()
+        filled = ~said.is_in(MISSING).fill_null(True).to_numpy()
+        found = ("OCV (V)", False) if heading in voltages else _quantity(heading, cells)
+        if heading not in taps and found:
             example, holds = found
             what = (
                 f"{where}: column '{heading}' was not used, as its unit is missing or not known, or another column "
                 f"gives the same. To use it, give the unit in its heading, as in '{example}'."
-            )
-            for row in np.flatnonzero(filled):
-                rows[row][what] = holds
+            ) + " Or write pass or fail in its cells." * holds
+            for row in np.flatnonzero(filled).tolist():
+                rows[row][what] = holds and said[row] not in ("pass", "passed", "p", "ok")
+        elif set(said.filter(filled)) == {"p", "f"}:
+            for row in np.flatnonzero((said == "f").fill_null(False).to_numpy()).tolist():
+                rows[row][
+                    f"{where}: it has F in column '{heading}', where others have P. Repeat that check."
+                ] = True
+    for row, cause in oddities(table, voltages):
+        rows[row][
+            f"{where}: {cause}. Measure it again, and give its voltages as ocv_v and earlier_ocv_v."
+        ] = True
+    return [own | more for own, more in zip(rows, _imbalances(where, taps, len(rows)), strict=True)]
+
+
+def _imbalances(where: str, taps: Mapping[str, np.ndarray], count: int) -> list[dict[str, bool]]:
+    rows: list[dict[str, bool]] = [{} for _ in range(count)]
     if len(taps) > 1:
         volts = np.column_stack(list(taps.values()))
         spread = np.fmax.reduce(volts, axis=1) - np.fmin.reduce(volts, axis=1)

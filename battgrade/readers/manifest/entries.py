@@ -14,6 +14,10 @@ PASSED = {
     "okay",
     "pass",
     "passed",
+    "p",
+    "i.o.",
+    "✓",
+    "✔",
     "good",
     "true",
     "yes",
@@ -25,7 +29,23 @@ PASSED = {
     "양호",
     "정상",
 }
-FAILED = {"fail", "failed", "bad", "false", "no", "n", "ng", "nok", "not ok", "불합격", "불량"}
+FAILED = {
+    "fail",
+    "failed",
+    "f",
+    "n.i.o.",
+    "✗",
+    "✘",
+    "bad",
+    "false",
+    "no",
+    "n",
+    "ng",
+    "nok",
+    "not ok",
+    "불합격",
+    "불량",
+}
 # How far two tables may differ and still agree, as a share: what two meters and a few days' rest explain.
 _AGREE_WITHIN = {"ocv_v": 0.01, "earlier_ocv_v": 0.01, "resistance_ohm": 0.1, "capacity_ah": 0.03}
 # These tell of the occasion, so they may differ between tables.

@@ -13,7 +13,17 @@ import numpy as np
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.readers.manifest.columns import FINDINGS, FIRST_APPEARANCE, NAMES, SYNONYMS, short, unread
+from battgrade.readers.manifest import asides
+from battgrade.readers.manifest.columns import (
+    FINDINGS,
+    FIRST_APPEARANCE,
+    NAMES,
+    SYNONYMS,
+    has_heading,
+    short,
+    unread,
+    with_usual_headings,
+)
 from battgrade.readers.manifest.entries import FAILED, PASSED, ManifestEntry, merge, merge_rows
 from battgrade.readers.manifest.files import holds_files, paths
 from battgrade.readers.settings import ReadSettings
@@ -30,7 +40,9 @@ def read_manifest(path: Path, settings: ReadSettings | None = None) -> list[Mani
     Several rows of one module are merged, unless they contradict. What is not used goes with the entries.
     """
     path, settings = Path(path), settings or ReadSettings()
-    tables, others = _tables(path, settings)
+    tables, sheets, others = _tables(path, settings)
+    loose = [line for table in tables for line in asides.take_loose_lines(table)]
+    others |= {f"{path.name}: the line '{line}' is no module's row.": False for line in loose}
     entries: dict[str, ManifestEntry] = {}
     for table in tables:
         for entry in entries_of(path, table, settings):
@@ -39,11 +51,35 @@ def read_manifest(path: Path, settings: ReadSettings | None = None) -> list[Mani
     if not entries:
         raise InputError(f"{path}: lists no module. Add a row for each.")
     _check_owners(path, list(entries.values()))
+    ids = asides.Ids(entries)
+    for aside in [*asides.of_lines(loose, ids), *_asides(path, tables, sheets, ids)]:
+        for name in [aside.module_id] if aside.module_id in entries else ids.spelt(aside.module_id):
+            entries[name] = merge(entries[name], aside, path.name)
     return [replace(entry, unused=entry.unused | others) for entry in entries.values()]
 
 
-def _tables(path: Path, settings: ReadSettings) -> tuple[list[Table], dict[str, bool]]:
-    """The tables with a column of ids, and sentences on the other sheets."""
+def _asides(path: Path, tables: list[Table], sheets: list[Table], ids: asides.Ids) -> Iterator[ManifestEntry]:
+    for table in tables:
+        yield from asides.of_markup(path, table, ids)
+        yield from asides.of_lines(table.above, ids)
+    for table in sheets if len(sheets) > 1 else ():
+        # A sheet with figures for every module is named after what was measured.
+        listed = asides.of_name(table, table.sheet.name, ids.spelt)
+        is_part = len({each.module_id for each in listed}) < len(ids)
+        if (
+            is_part
+            or len(table.cells.columns) < 2
+            or len({each.extra[asides.LISTED_IN] for each in listed}) > 1
+        ):
+            yield from listed
+        if not any(table.sheet is each.sheet for each in tables):
+            rows = zip(*map(table.text, table.cells.columns), strict=True)
+            lines = [", ".join(filter(None, row)) for row in (table.cells.names, *rows)]
+            yield from asides.of_lines([*table.above, *lines], ids, small_numbers=False)
+
+
+def _tables(path: Path, settings: ReadSettings) -> tuple[list[Table], list[Table], dict[str, bool]]:
+    """The tables with a column of ids, the tables of all sheets, and sentences on those that are not used."""
     found = list(each_table(path, NAMES, settings, SYNONYMS))
     tables = [table for table in found if isinstance(table, Table)]
     chosen = [
@@ -51,27 +87,37 @@ def _tables(path: Path, settings: ReadSettings) -> tuple[list[Table], dict[str, 
     ]
     own = chosen or [table for table in tables if "module_id" in table.found]
     if not own:
-        return [open_table(path, NAMES, ["module_id"], settings, SYNONYMS)], {}  # This says what is missing.
+        return (
+            [open_table(path, NAMES, ["module_id"], settings, SYNONYMS)],
+            [],
+            {},
+        )  # This says what is missing.
     if error := next((each for each in found if isinstance(each, InputError) and not chosen), None):
         raise error
     ids = {text for table in own for text in table.text(table.found.get("module_id", (0,))[0])}
-    others = {}
-    for table in (table for table in tables if not any(table is each for each in own)):
+    known = asides.Ids(filter(None, ids))
+    tables = [asides.headed_or_not(table, known.spelt) for table in tables]
+    others = {f"A sheet was not read. {short(str(e))}": False for e in found if isinstance(e, InputError)}
+    for table in (table for table in tables if not any(table.sheet is each.sheet for each in own)):
         column = next((at for at in table.others().values() if ids & set(table.text(at).drop_nulls())), None)
         if column is not None and not chosen and not table.text(column).str.contains(r"^\d{1,3}$").all():
-            table.cells.keep(table.text(column).is_not_null().to_numpy())
-            own.append(replace(table, found=table.found | {"module_id": (column, None)}))
+            listed = replace(
+                table, cells=replace(table.cells), found=table.found | {"module_id": (column, None)}
+            )
+            listed.cells.keep(asides.rows_of_ids(table, column))
+            own.append(listed)
         else:
             why = "instrument.sheet names another" if chosen else "it has no column module_id"
             what = f"{short(table.cells.where)} was not used, as {why}."
             others[what] = not chosen and bool(table.found.keys() & set(FINDINGS[:3]))
-    return [table for table in own if "module_id" in table.found], others
+    return [table for table in own if "module_id" in table.found], tables, others
 
 
 def entries_of(
     path: Path, table: Table, settings: ReadSettings, *, strict: bool = True
 ) -> list[ManifestEntry]:
     """One table's entries. Unless `strict`, rows that contradict each other hold their module back."""
+    table = with_usual_headings(table)
     _check_insulation_is_read(table)
     if "earlier_ocv_v" not in table.found:
         # Without two voltages no date is needed, so it is carried along and cannot stop the lot.
@@ -100,13 +146,14 @@ def _check_insulation_is_read(table: Table) -> None:
 
 
 def _rows(path: Path, table: Table, settings: ReadSettings) -> Iterator[ManifestEntry]:
+    also = _also_carried(table)
     values = _findings(table, settings)
     others = {name: table.text(column) for name, column in table.others().items()}
     files = [others.pop(name).to_list() for name in list(others) if holds_files(name, others[name])]
     unused = unread(table, others)
     values["capacity_ah"] = _capacities(table, unused)
     noted = {f"{short(table.cells.where)}: {note}": False for note in table.notes}
-    extra = {name: cells.to_list() for name, cells in (others | _also_carried(table)).items()}
+    extra = {name: cells.to_list() for name, cells in (others | also).items()}
     for row, module_id in enumerate(values["module_id"]):
         if module_id is None:
             raise table.cells.error(
@@ -121,11 +168,12 @@ def _rows(path: Path, table: Table, settings: ReadSettings) -> Iterator[Manifest
 
 
 def _also_carried(table: Table) -> dict[str, pl.Series]:
-    """A capacity, and a column such as Condition, are used and also keep their own place in the results."""
+    """A capacity, and a column such as Condition or Volts, are used and also keep their own place in the results."""
     own = {
         table.cells.names[at]: at
         for name, (at, _) in table.found.items()
         if name in ("capacity_ah", "appearance")
+        or (name in FINDINGS and not has_heading([table.cells.names[at]], [name]))
     }
     return {
         name: table.text(at)

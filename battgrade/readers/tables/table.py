@@ -58,8 +58,28 @@ class Table:
     found: dict[str, tuple[int, str | None]]
     guarded: bool
     """Whether it is CSV, in which we write an apostrophe before text that looks like a formula."""
+    sheet: Sheet
+    header: Header
     notes: list[str] = field(default_factory=list)
     """What was assumed."""
+
+    @property
+    def above(self) -> list[str]:
+        """The lines over the heading."""
+        rows = (self.sheet.row(index, self.header.separator) for index in range(self.header.first))
+        return [", ".join(filter(None, row)) for row in rows if any(row)][:-1]
+
+    @property
+    def is_list(self) -> bool:
+        return sum(bool(self.cells.text(column).count()) for column in self.cells.columns) == 1
+
+    def without_heading(self) -> Table:
+        """The same sheet, where what was taken for its heading is a row like the others."""
+        rows = [self.sheet.row(index, self.header.separator) for index in range(self.sheet.height)]
+        header = Header(
+            [""] * max(map(len, rows)), 0, self.header.separator, [row for row in rows if any(row)]
+        )
+        return _table(self.sheet, header, {}, ReadSettings(decimal=self.cells.decimal))  # type: ignore[arg-type]
 
     def text(self, column: int) -> pl.Series:
         values = self.cells.text(column).str.normalize("NFC")
@@ -166,7 +186,7 @@ def _table(
     cells.decimal = settings.decimal
     if not isinstance(sheet, workbooks.ParquetSheet):
         _drop_furniture(cells)
-    return Table(cells, found, isinstance(sheet, TextSheet))
+    return Table(cells, found, isinstance(sheet, TextSheet), sheet, header)
 
 
 def sheets_of(path: Path, settings: ReadSettings, only: str | None) -> list[Sheet]:
