@@ -10,9 +10,11 @@ import polars as pl
 from battgrade.errors import InputError
 from battgrade.grading.table import REJECT
 from battgrade.grading.words import plain
+from battgrade.packs import figures
 from battgrade.packs import words as pack_words
 from battgrade.packs.problem import PackSettings
 from battgrade.packs.words import Bar
+from battgrade.readers.tables.table import is_named
 
 TEXT = ("module_id", "run", "status", "grade", "soh_source", "resistance_source", "tested_at")
 NUMBERS = ("capacity_ah", "capacity_low_ah", "soh_pct", "soh_low_pct", "resistance_ohm", "ocv_v")
@@ -45,18 +47,22 @@ def take_stock(modules: pl.DataFrame, settings: PackSettings | None = None) -> p
     )
     check_ids(stock["module_id"])
     dead = (stock["ocv_v"] <= 0) & bool((stock["ocv_v"] > 0).any())
+    settings = settings or PackSettings()
+    compared = settings.hold_outliers and not _is_of_a_run(modules)
+    misfits = [figures.judge_soh(stock["capacity_ah"], stock["soh_pct"])] if compared else []
     stock = stock.with_columns(ocv_v=_voltage_after_test(modules))
     stock = stock.with_columns(_positive(pl.col(*NUMBERS)).name.keep()).with_columns(
         capacity_ah=_counted_ah()
     )
-    usable = {plain(text) for text in (settings or PackSettings()).usable_words}
+    usable = {plain(text) for text in settings.usable_words}
     findings = [*_verdicts(modules, stock, usable), *_remarks(modules, usable), _missing_figures(stock, dead)]
-    rows = [[bar for bar in row if bar] for row in zip(*findings, strict=True)]
+    rows = [[bar for bar in row if bar] for row in zip(*findings, *misfits, strict=True)]
     columns = {
         "barred": [row[0].cause if row else None for row in rows],
         "held": [row[0].sentence if row else None for row in rows],
         "lasting": [next((bar.sentence for bar in row if bar.lasting), None) for row in rows],
         "unread": _unread(modules, usable),
+        "notes": modules.select(_text(modules, "notes")).to_series().to_list(),
     }
     return stock.with_columns(
         *(pl.Series(name, values, pl.String) for name, values in columns.items()),
@@ -77,7 +83,8 @@ def column_notes(modules: pl.DataFrame) -> list[str]:
         return []
     return [
         f"These columns were not used for matching: {', '.join(map(repr, names))}. They were only searched for "
-        "words that call a module unfit or gone. A column of figures needs a known name and its unit."
+        "words that call a module unfit or gone, and for low insulation. "
+        "A column of figures needs a known name and its unit."
     ]
 
 
@@ -98,8 +105,10 @@ def _is_of_the_first_release(modules: pl.DataFrame) -> bool:
 
 
 def _with_plain_names(modules: pl.DataFrame) -> pl.DataFrame:
-    """A table from Python may spell a column as `Grade`."""
+    """A table from Python may spell a column as `Grade` or `SOH %`."""
     spelt = {name.strip().lower(): name for name in modules.columns}
+    if soh := next((name for name in modules.columns if is_named(name, "soh_pct", {})), None):
+        spelt.setdefault("soh_pct", soh)
     wanted = [name for name in (*TEXT, *NUMBERS) if name in spelt and name not in modules.columns]
     return modules.rename({spelt[name]: name for name in wanted})
 
@@ -188,6 +197,8 @@ def _remarks(modules: pl.DataFrame, usable: set[str]) -> Iterator[Bars]:
     for cells in _remark_columns(modules):
         judge = partial(pack_words.judge_cell, cells.name, strict=not _is_of_a_run(modules))
         yield _judged(cells, judge, usable)
+        if figures.is_insulation(cells.name) and not _is_of_a_run(modules):
+            yield _judged(cells, partial(figures.judge_insulation, cells.name), usable)
 
 
 def _unread(modules: pl.DataFrame, usable: set[str]) -> list[str | None]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from battgrade.grading import vocabulary
 from battgrade.grading.doubt import damage_in, is_appearance, judge_text, marks_in
 from battgrade.grading.words import GOOD, UNKNOWN, plain, read
+from battgrade.readers.lot.mentions import LIST_WORDS, LISTED, PATH_WORDS
 
 _GONE = re.compile(
     r"\b(sold|reserved|shipped|dispatched|allocated|assigned|promised|invoiced|returned|rma|lost|stolen|gone|loaned"
@@ -90,7 +91,12 @@ def judge_cell(heading: str, cell: str, *, strict: bool) -> Bar | None:
     """A cell of any other column. With `strict`, one that gives a condition or a status must be understood."""
     bare = re.sub(r" \[.*\]$", "", heading)  # A column of another sheet has that sheet's name in brackets.
     name, text = plain(bare).rstrip("?: "), plain(cell)
-    if _says_gone(name if strict else _INBOUND.sub("", name), text):
+    if heading in (PATH_WORDS, LIST_WORDS):
+        # A folder named Sold tells where a module went, and one named Acme Recycling where it came from.
+        clauses = re.split("[,;] ", text.replace(LISTED, ""))
+        if any(_GONE.fullmatch(each) and not _INBOUND.search(each) for each in clauses):
+            return _gone_bar(heading, cell)
+    elif _says_gone(name if strict else _INBOUND.sub("", name), text):
         return _gone_bar(heading, cell)
     if damage_in(bare, cell):
         return Bar(

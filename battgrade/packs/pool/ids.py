@@ -4,45 +4,61 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import combinations
+from collections.abc import Iterable, Iterator
 
 import polars as pl
 
 from battgrade.packs.screen import NO_GRADE_YET
+from battgrade.readers.lot import twins
 
 _TELLING_TAIL = 4  # Shorter tails also arise by chance, as 12 and B12 do.
 _MOST_SHOWN = 5
 
 
 def id_warnings(stock: pl.DataFrame) -> list[str]:
-    """A sentence for ids that are the tail of another, and one for ids that differ only by case or spaces."""
+    """A sentence for each way in which two ids are alike."""
+    ids = stock["module_id"].to_list()
     kinds = (
         (_tails(stock), "is the tail of another, as when a serial was cut short"),
-        (_spellings(stock), "differs from another only by case or spaces"),
+        (twins.respelt(ids), "differs from another only by separators, case or leading zeros"),
+        (twins.tagged(ids), "differs from another only by what may be an operator, a channel or a time"),
     )
     return [
         f"Warning: an id {cause}: {_listed(pairs)}. If such a pair is one module, give it one id."
         for found, cause in kinds
-        if (pairs := sorted(found))
+        if (pairs := _unsettled(found, stock))
     ]
 
 
 def hold_namesakes(stock: pl.DataFrame) -> pl.DataFrame:
-    """Hold a module that may be unfit or gone under its other id."""
-    barred = stock.filter(pl.col("barred") != NO_GRADE_YET)
-    causes = dict(barred["module_id", "barred"].iter_rows())
-    pairs = [*_spellings(stock), *(pair for pair in _tails(stock) if len(pair[0]) >= _TELLING_TAIL)]
+    """Hold a module that may be unfit, gone or placed under its other id."""
+    causes = dict(stock.drop_nulls("barred")["module_id", "barred"].iter_rows())
+    tails = [
+        pair
+        for pair in _tails(stock)
+        if len(pair[0]) >= _TELLING_TAIL
+        and any(causes.get(each, NO_GRADE_YET) != NO_GRADE_YET for each in pair)
+    ]
     found = {
-        name: f"It may be the same module as {other}, which is not placed ({causes[other]}). Give it one id in "
-        "every table, or give same_id=distinct if they are two modules."
-        for pair in pairs
+        name: f"It may be the same module as {other}, "
+        + (f"which is not placed ({causes[other]})" if other in causes else "and would then be placed twice")
+        + ". Give it one id in every table, or give same_id=distinct if they are two modules."
+        for pair in _unsettled([*twins.pairs(stock["module_id"].to_list()), *tails], stock)
         for name, other in (pair, pair[::-1])
-        if other in causes
     }
     sentence = pl.col("module_id").replace_strict(found, default=None, return_dtype=pl.String)
     cause = pl.when(sentence.is_not_null()).then(pl.lit("doubtful id"))
     return stock.with_columns(barred=pl.coalesce("barred", cause), held=pl.coalesce("held", sentence))
+
+
+def _unsettled(pairs: Iterable[twins.Pair], stock: pl.DataFrame) -> list[twins.Pair]:
+    """Leave out those that a manifest or a pattern told apart when they were graded."""
+    notes = dict(stock.drop_nulls("notes")["module_id", "notes"].iter_rows())
+    return sorted(
+        (one, other)
+        for one, other in pairs
+        if twins.settled(other) not in notes.get(one, "") and twins.settled(one) not in notes.get(other, "")
+    )
 
 
 def _squashed(name: str) -> str:
@@ -54,11 +70,6 @@ def _by_spelling(stock: pl.DataFrame) -> dict[str, list[str]]:
     for name in stock["module_id"].sort():
         names[_squashed(name)].append(name)
     return names
-
-
-def _spellings(stock: pl.DataFrame) -> Iterator[tuple[str, str]]:
-    for names in _by_spelling(stock).values():
-        yield from combinations(names, 2)
 
 
 def _tails(stock: pl.DataFrame) -> Iterator[tuple[str, str]]:

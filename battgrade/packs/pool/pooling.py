@@ -10,6 +10,7 @@ from typing import Any, Literal
 import polars as pl
 
 from battgrade.errors import InputError
+from battgrade.packs.figures import hold_overgraded, limits_meant
 from battgrade.packs.pool.ids import hold_namesakes
 from battgrade.packs.pool.latest import History, last_result
 from battgrade.packs.pool.stock_list import read_list
@@ -126,7 +127,13 @@ def _read(path: Path, settings: PackSettings, reading: ReadSettings | None) -> _
         raise InputError(f"{path}: {error}") from None
     of_a_run = path.name in _TABLE_NAMES and is_run(path.parent)
     notes += [f"{path.name}: {note}" for note in column_notes(table)]
-    return _Source(path, stock, read_config(path.parent) if of_a_run else {}, notes)
+    config = read_config(path.parent) if of_a_run else {}
+    if limits := limits_meant(config):
+        cause = f"{path.parent} was graded with limits of SOH that are fractions, and not per cent"
+        remedy = "Grade that run again with `battgrade grade input=…`."
+        notes.append(f"Warning: {cause}, so its grades may be too good. {remedy}")
+        stock = hold_overgraded(stock, limits, f"Its SOH does not reach its grade, as {cause}. {remedy}")
+    return _Source(path, stock, config, notes)
 
 
 def _compare_types(sources: Sequence[_Source]) -> list[str]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 
 from battgrade.errors import InputError
 from battgrade.readers.formats import leftovers
-from battgrade.readers.lot import identity, names, serials
+from battgrade.readers.lot import identity, names, serials, twins
 from battgrade.readers.manifest.entries import ManifestEntry
 from battgrade.readers.measurement import Kind
 from battgrade.readers.settings import ReadSettings
@@ -36,12 +36,23 @@ def of_modules(
     for file, name, kind, why in strays:
         if (module_id := _named_after(name, by_key)) is not None:
             found[module_id].append(_of_file(file, name, kind, why, settings))
-    alike = identity.look_alikes(module_ids) if settings.id_pattern is None else []
-    for shorter, longer in (pair for pair in alike if pair[0] in by_name or pair[1] in by_name):
-        what = f"The files of {shorter} and {longer} may be of one module, as their ids are alike. {identity.REMEDY}"
-        for module_id in (shorter, longer):
-            found[module_id].append(Unused(what=what, holds=True))
+    for module_id, doubt in _of_twins(module_ids, set(by_name), settings):
+        found[module_id].append(doubt)
     return found
+
+
+def _of_twins(
+    module_ids: Sequence[str], by_name: set[str], settings: ReadSettings
+) -> Iterator[tuple[str, Unused]]:
+    """Both are held, unless the user's pattern or manifest has told them apart."""
+    alike = twins.pairs(module_ids)
+    for pair in sorted({*alike, *((min(each), max(each)) for each in identity.look_alikes(module_ids))}):
+        if settings.id_pattern is None and by_name.intersection(pair):
+            what = f"The files of {pair[0]} and {pair[1]} may be of one module, as their ids are alike."
+            yield from ((each, Unused(what=f"{what} {identity.REMEDY}", holds=True)) for each in pair)
+            continue
+        why = "by instrument.id_pattern." if by_name.intersection(pair) else "as the manifest lists both."
+        yield from ((one, Unused(what=twins.settled(other) + why)) for one, other in (pair, pair[::-1]))
 
 
 def _named_after(name: PurePath, by_key: dict[str, str]) -> str | None:

@@ -17,6 +17,20 @@ WORDS = (
     "pulses?|rest|relax|cycling|cycler|trace|retest|repeat|redo|again|copy|final|before|after|pre|post|raw|"
     "data|export|log|results?|test|용량|충전|방전|복사본"
 )
+# What file managers add to a copy's name.
+COPY = re.compile(
+    r"(?<![^\W_])(?:(?:copy|kopie|copie|c[oó]pia|kopia)(?:[ _]\(\d+\))?[ _](?:of|von|van|de|di|av)[ _]"
+    r"|(?<=[ _(-])(?:copy|kopie|copie|c[oó]pia|kopia|копия)(?: \d(?![^\W_]))?(?![^\W_]))",
+    re.IGNORECASE,
+)
+# Verdicts are no part of an id, even in capitals. What they and all other words mean is for grading to say.
+VERDICT = re.compile(
+    r"(?<![^\W_])(?:(?:no|not)[-_ ])?(?:do(?:[-_ ]?not|n'?t)[-_ ]?(?:use|charge|sell|ship)|swol+en|swell(?:ed|ing)"
+    r"|bulg(?:ed|ing)|bloated|puff(?:ed|y)|leak(?:s|ed|ing|y)?|vented|damaged?|cracked|punctured|crushed|dented|broken"
+    r"|burnt|burned|melted|corroded|overheated|shorted|fail(?:s|ed|ure)?|faulty|defect(?:ive)?|defekt|reject(?:s|ed)?"
+    r"|scrap(?:ped)?|unsafe|suspect|quarantined?|(?<=\d[_ ])(?:bad|dead|junk|doa|nok|ng))(?![^\W_])",
+    re.IGNORECASE,
+)
 COUNTED = "run|test|sweep|scan|trial|cycle|cyc|rep|repeat|retest|try|part|rev"
 DATE = re.compile(
     r"(?<!\d)(?:20[0-4]\d([-_.]?)(?:0[1-9]|1[0-2])\1(?:0[1-9]|[12]\d|3[01])|[0-3]\d([-.])[0-3]\d\2(?:20[0-4]\d))"
@@ -66,7 +80,7 @@ class Name:
         text = text.removesuffix(path.suffix) + (
             f"_ch{path.suffix[1:]}" if path.suffix[1:].isdecimal() else ""
         )
-        found = []
+        text, found = VERDICT.sub("+", COPY.sub("+", text)), []
         for pattern in (DATE, CONDITION, _CHANNEL, _COUNTER, _WORD):
             found.append(tuple(match[0] for match in pattern.finditer(text)))
             text = pattern.sub("+", text) if found[-1] else text

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
@@ -12,11 +12,11 @@ from battgrade.errors import InputError
 from battgrade.readers.folders import find_files, natural
 from battgrade.readers.formats.clocks import no_time_column
 from battgrade.readers.lot import doubts as lot_doubts
-from battgrade.readers.lot import identity, short_ids
+from battgrade.readers.lot import identity, mentions, short_ids
 from battgrade.readers.lot.listing import Listing, shown
 from battgrade.readers.lot.namesakes import Namesakes
 from battgrade.readers.lot.side_tables import IdsInNames, LotTables, find_tables
-from battgrade.readers.manifest.entries import ManifestEntry
+from battgrade.readers.manifest.entries import ManifestEntry, merge
 from battgrade.readers.manifest.table import read_manifest
 from battgrade.readers.measurement import Kind, NotAMeasurement, sniff
 from battgrade.readers.settings import ReadSettings
@@ -262,6 +262,9 @@ class _Scan:
         unused = lot_doubts.of_modules(
             ids, [name for name in files if name not in self.listing.named], strays, self.settings
         )
+        for name, said in mentions.by_module(self._remarks(ids)).items():
+            entry = self.entries.get(name, ManifestEntry(name))
+            self.entries[name] = merge(entry, ManifestEntry(name, extra=said), "")
         modules = [self._module(each, files.get(each, []), unused.get(each, [])) for each in ids]
         self._note("not in the manifest", [each for each in unlisted if each not in self.listing.loose])
         self._note("with several traces", [m.module_id for m in modules if len(m.traces) > 1])
@@ -270,6 +273,17 @@ class _Scan:
                 "with a spectrum but no trace", [m.module_id for m in modules if m.spectra and not m.traces]
             )
         return modules
+
+    def _remarks(self, ids: list[str]) -> Iterator[mentions.Remark]:
+        """The words in the modules' paths, and what the other files say of them."""
+        for file, module_id in self.owners.items():
+            inside = file.is_relative_to(self.path) and ".." not in self._within(file).parts
+            name = self._within(file) if inside else PurePath(file.name)
+            yield module_id, mentions.PATH_WORDS, mentions.words_in(name, module_id)
+        finder, carried = mentions.Mentions(ids, self.settings), {*self.tables.used, *self.tables.quoted}
+        for file in dict.fromkeys([*(file for file, _ in self.skipped), *self.tables.used]):
+            kind = self.kinds.get(file)
+            yield from finder.of_file(file, self._within(file), kind is None, file in carried)
 
     def _module(self, module_id: str, files: list[Path], unused: list[Unused]) -> LotModule:
         kinds = [(file, self.kinds[file]) for file in files if file in self.kinds]

@@ -16,6 +16,7 @@ _MAKERS_LENGTH = 10
 _SHORT_CODE = 4
 _TOKEN = re.compile(r"[^\W_]+")
 _CUT = "/"
+_SMALL_WORD = re.compile("[a-z]{2}")  # Within a remark, as in "is wet".
 _LABELS, _HOLDERS = (re.compile(each, re.IGNORECASE) for each in (names.LABEL, names.HOLDER))
 # Words of the test, as whole words or in small letters against a serial.
 _TEST_WORDS = re.compile(
@@ -91,7 +92,7 @@ def find(path: PurePath) -> Serial | None:
 @lru_cache(maxsize=2**12)
 def _pieces(name: str) -> tuple[list[str], list[str], list[str]]:
     """A name's stretches between the words of the test; its short ids; and its holders."""
-    text = name
+    text = names.VERDICT.sub(_CUT, names.COPY.sub(_CUT, name))
     for pattern in (names.CONDITION, _NUMBERED):
         text = pattern.sub(lambda match: match[0] if _is_enclosed(match) else _CUT, text)
     text = _TEST_WORDS.sub(lambda match: match[0] if _is_coded(match) else _CUT, text)
@@ -144,13 +145,14 @@ def _without_dates(text: str) -> str:
 def _serial(piece: str) -> Serial | None:
     """The serial within a stretch, without the label, plain words and repeat number around it."""
     chunks = list(re.finditer(r"[^_ #]+", piece))
-    numbers, words = [], []
+    numbers: list[str] = []
+    words: list[str] = []
     while len(chunks) > 1:
         first, last = chunks[0][0], chunks[-1][0]
         rest = piece[chunks[1].start() : chunks[-1].end()]
         if _is_label(first):
             chunks.pop(0)
-        elif _is_word(last) or _is_remark(last, chunks[:-1]):
+        elif _is_word(last) or _is_remark(last, chunks[:-1]) or (words and _SMALL_WORD.fullmatch(last)):
             words.append(chunks.pop()[0])
         elif re.fullmatch(r"\d", last):
             numbers.append(chunks.pop()[0])
