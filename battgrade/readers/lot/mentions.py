@@ -49,7 +49,7 @@ def words_in(path: PurePath, module_id: str = "") -> str:
     """The words of a path within the lot, as clauses, without the id and the usual words of a test."""
     text = path.as_posix().removesuffix(path.suffix)
     if own := _CODE.search(module_id):
-        text = re.sub(r"[-_ ]*".join(map(re.escape, names.RUN.findall(own[0]))), "/", text, flags=re.I)
+        text = text.replace(own[0], "/").replace(own[0].lower(), "/")
     for pattern in (_OF_A_TEST, names.COPY, names.CONDITION):
         text = pattern.sub("/", text)
     kept: list[str] = []
