@@ -14,7 +14,9 @@ from battgrade.store.tables import write_table
 
 
 def unused(table, **pack):
-    return dict(battgrade.bin(table, pack={"series": 1, "parallel": 1} | pack)["unused"].iter_rows())
+    return dict(
+        battgrade.bin(table, pack={"series": 1, "parallel": 1} | pack)["unused"]["module_id", "reason"].rows()
+    )
 
 
 @pytest.mark.parametrize("ids", [("S-107", "S 107"), ("NL-101", "nl0101"), ("BYD45871_JD", "BYD45871_MK")])
@@ -29,6 +31,11 @@ def test_a_twin_is_not_placed(tmp_path, ids, twin):
     assert held.keys() == set(ids) and ids[1] in held[ids[0]]
     assert read_stock(paths, PackSettings(), "distinct").modules["held"].count() == len(twin)
     assert unused(modules([30] * 2, module_id=list(ids))).keys() == set(ids)
+
+
+def test_short_numbers_are_twins_only_across_runs():
+    assert not unused(modules([30] * 2, module_id=["7", "007"]))
+    assert len(unused(modules([30] * 2, module_id=["7", "007"], run=["a", "b"]))) == 2
 
 
 @pytest.mark.parametrize(

@@ -39,11 +39,17 @@ def hold_namesakes(stock: pl.DataFrame) -> pl.DataFrame:
         if len(pair[0]) >= _TELLING_TAIL
         and any(causes.get(each, NO_GRADE_YET) != NO_GRADE_YET for each in pair)
     ]
+    run = dict(stock["module_id", "run"].iter_rows())
+    alike = [
+        pair
+        for pair in twins.pairs(list(run))
+        if not twins.are_counters(pair) or run[pair[0]] != run[pair[1]] or causes.keys() & set(pair)
+    ]
     found = {
         name: f"It may be the same module as {other}, "
         + (f"which is not placed ({causes[other]})" if other in causes else "and would then be placed twice")
         + ". Give it one id in every table, or give same_id=distinct if they are two modules."
-        for pair in _unsettled([*twins.pairs(stock["module_id"].to_list()), *tails], stock)
+        for pair in _unsettled([*alike, *tails], stock)
         for name, other in (pair, pair[::-1])
     }
     sentence = pl.col("module_id").replace_strict(found, default=None, return_dtype=pl.String)

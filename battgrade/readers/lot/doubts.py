@@ -45,7 +45,7 @@ def _of_twins(
     module_ids: Sequence[str], by_name: set[str], settings: ReadSettings
 ) -> Iterator[tuple[str, Unused]]:
     """Both are held, unless the user's pattern or manifest has told them apart."""
-    alike = twins.pairs(module_ids)
+    alike = [pair for pair in twins.pairs(module_ids) if not twins.are_counters(pair)]
     for pair in sorted({*alike, *((min(each), max(each)) for each in identity.look_alikes(module_ids))}):
         if settings.id_pattern is None and by_name.intersection(pair):
             what = f"The files of {pair[0]} and {pair[1]} may be of one module, as their ids are alike."

@@ -280,7 +280,8 @@ class _Scan:
             inside = file.is_relative_to(self.path) and ".." not in self._within(file).parts
             name = self._within(file) if inside else PurePath(file.name)
             yield module_id, mentions.PATH_WORDS, mentions.words_in(name, module_id)
-        finder, carried = mentions.Mentions(ids, self.settings), {*self.tables.used, *self.tables.quoted}
+        finder = mentions.Mentions(ids, self.settings)
+        carried = {*self.tables.used, *(each for each in self.tables.quoted if each.suffix.lower() != ".txt")}
         for file in dict.fromkeys([*(file for file, _ in self.skipped), *self.tables.used]):
             kind = self.kinds.get(file)
             yield from finder.of_file(file, self._within(file), kind is None, file in carried)

@@ -47,6 +47,11 @@ def pairs(module_ids: Collection[str]) -> list[Pair]:
     return sorted({*respelt(module_ids), *tagged(module_ids)})
 
 
+def are_counters(pair: Pair) -> bool:
+    """Side by side in one lot or table, short numbers such as 7 and 007 are two modules."""
+    return all(each.isdecimal() and len(each) <= _LEAST_STEM for each in pair)
+
+
 def respelt(module_ids: Collection[str]) -> set[Pair]:
     """Ids that differ only by separators, case or leading zeros. 1-11 and 11-1 differ by more."""
     by_runs, by_characters = defaultdict(list), defaultdict(list)
