@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +19,23 @@ from battgrade.cycling.rests import RestSettings
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.engine import FitSettings, fit_spectra
 from battgrade.errors import ConfigError, InputError
-from battgrade.estimators.soh.calibration import Calibration, calibration_file
-from battgrade.grading.rapid import estimates as rapid
-from battgrade.grading.settings import Grader, GradeSettings
+from battgrade.estimators.soh.calibration import Calibration
+from battgrade.grading.rapid import estimates
 from battgrade.grading.table import GradeTable
 from battgrade.packs.matching import PackSettings, match
 from battgrade.packs.screen import column_notes
-from battgrade.pipeline import analysis as chunk
-from battgrade.pipeline import gathering as recorded
-from battgrade.pipeline.results import write_results
+from battgrade.pipeline.config import GradeConfig, group_values
+from battgrade.pipeline.job import prepare
+from battgrade.pipeline.run import run_lot, started
+from battgrade.pipeline.scheduler import Scheduler
+from battgrade.pipeline.stopping import Stop
 from battgrade.readers import measurement
 from battgrade.readers.logs import read_logs
-from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.reference import read_reference
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.spectra import read_spectra
 from battgrade.records import ModuleType, Spectrum
-from battgrade.report.lot.page import write_report
 from battgrade.settings import Settings
-from battgrade.store.lot import LotRecord, has_lot
-from battgrade.store.run import read_run, start_run, update_run
 
 Where = str | Path
 Keys = Mapping[str, Any] | None
@@ -46,7 +44,6 @@ Preset = str | Path | Mapping[str, Any]
 Tables = dict[str, pl.DataFrame]
 
 _SPECTRUM_COLUMNS = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
-_CHUNK = 100
 
 
 class _RestLevel(Settings):
@@ -73,10 +70,16 @@ def read(path: Where, *, instrument: Keys = None) -> Tables:
 
 
 def fit(
-    spectra: Where | pl.DataFrame, *, circuit: Preset = "two_arc", fit: Keys = None, instrument: Keys = None
+    spectra: Where | pl.DataFrame,
+    *,
+    circuit: Preset = "two_arc",
+    fit: Keys = None,
+    instrument: Keys = None,
+    config_dir: Where | None = None,
 ) -> Tables:
     """`fits` and `fitted`, for the spectra in a file, a folder or a table."""
-    model = CircuitSettings.parse(_circuit(circuit), "circuit.")
+    with _site(config_dir):
+        model = CircuitSettings.parse(group_values("circuit", circuit), "circuit.")
     settings, reading = FitSettings.parse(_or_defaults(fit), "fit."), _reading(instrument)
     if isinstance(spectra, pl.DataFrame):
         found = _spectra_of(spectra)
@@ -99,7 +102,7 @@ def analyze(
     confidence_pct: float = 90.0,
 ) -> Tables:
     """`discharges`, `pulses`, `rests`, `steps` and `dqdv`, for one battery's cycler files."""
-    kind = ModuleType.parse(_keys("module", module), "module.")
+    kind = ModuleType.parse(group_values("module", module), "module.")
     rests = RestSettings.parse(_or_defaults(rest), "rest.")
     pulses = PulseSettings.parse(_or_defaults(pulse), "pulse.")
     confidence_pct = _RestLevel.parse({"confidence_pct": confidence_pct}).confidence_pct
@@ -119,11 +122,11 @@ def estimate(
     confidence_pct: float = 90.0,
 ) -> Tables:
     """`estimates`, for a reference set or a `grade` run."""
-    table = GradeTable.parse(_keys("grading", grading), "grading.")
+    table = GradeTable.parse(group_values("grading", grading), "grading.")
     confidence_pct = _EstimateLevel.parse({"confidence_pct": confidence_pct}).confidence_pct
     calibration = _path("calibration", calibration)
     reference = read_reference(_path("path", path), _reading(instrument), labels=False)
-    return {"estimates": rapid.estimate(Calibration.load(calibration), reference, table, confidence_pct)}
+    return {"estimates": estimates.estimate(Calibration.load(calibration), reference, table, confidence_pct)}
 
 
 def grade(
@@ -135,48 +138,28 @@ def grade(
     grading: Preset = "default",
     protocol: Preset = "full",
     instrument: Keys = None,
+    config_dir: Where | None = None,
     **keys: Any,
 ) -> Tables:
-    """Grade a lot's recorded files into the new run folder `out`, without Prefect.
+    """Grade a lot's recorded files, or a finished run, into the new run folder `out`, without Prefect.
 
     Gives `modules`, `cells`, and `notes`, which are the lines that the command prints.
     """
-    groups = {"module": module, "grading": grading, "protocol": protocol}
-    given = (
-        keys | {name: _keys(name, value) for name, value in groups.items()} | {"circuit": _circuit(circuit)}
-    )
-    grader, reading, source, run = (
-        Grader.load(GradeSettings.parse(given)),
-        _reading(instrument),
-        _path("path", path),
-        _path("out", out),
-    )
-    _warn_of(grader.settings.module)
-    if has_lot(source):
-        raise InputError(f"{source} is a finished run. `battgrade grade input=…` grades it again.")
-    if run.resolve() == source.resolve():
-        raise ConfigError(f"out={run} would write over the input {source}. Choose another folder.")
-    if run.is_dir() and any(run.iterdir()):
+    source, run = _path("path", path), _path("out", out)
+    if isinstance(protocol, Mapping):
+        protocol = {"name": "custom", **protocol}
+    given = keys | {"module": module, "circuit": circuit, "grading": grading, "protocol": protocol}
+    given |= {"instrument": _reading(instrument).model_dump(), "input": source, "out": run}
+    with _site(config_dir):
+        config = GradeConfig.of(given | {"prefect": {"enabled": False}})
+    if config.dry_run or "prefect" in keys:
+        raise ConfigError("dry_run and prefect are for the command line. battgrade.flows.grade is the flow.")
+    _warn_of(config.module)
+    job = prepare(config)
+    if run.is_dir() and any(run.iterdir()) and run.resolve() != source.resolve():
         raise InputError(f"{run} is not empty. Choose a new folder.")
-    found = scan_lot(source, reading)
-    lot = LotRecord(source="files", measured_with={"input": str(source.resolve())})
-    recorded.list_files(lot, found)
-    start_run(
-        run, "grade", grader.settings.model_dump(mode="json"), [*found.tables, *_models(grader.settings)]
-    )
-    lot.save(run)
-    hashes, ids = read_run(run)["inputs"], lot.module_ids
-    for place, each in enumerate(found.modules):
-        hashes |= recorded.import_files(run, each, recorded.entry_of(each.entry), place, reading, grader)
-    update_run(run, inputs=hashes)
-    model = chunk.lot_circuit(run, ids, grader)
-    chunks = [
-        chunk.analyse(run, ids[first : first + _CHUNK], grader, model, None)
-        for first in range(0, len(ids), _CHUNK)
-    ]
-    results = write_results(run, lot, chunks, grader)
-    write_report(run)
-    return {"modules": results.modules, "cells": results.cells, "notes": _notes(results.lines)}
+    with started(job):
+        return run_lot(job, Scheduler(Stop())).tables()
 
 
 def bin(modules: pl.DataFrame, *, pack: Keys = None) -> Tables:
@@ -193,9 +176,11 @@ def _notes(lines: Iterable[str]) -> pl.DataFrame:
     return pl.DataFrame({"note": list(lines)}, {"note": pl.String})
 
 
-def _models(settings: GradeSettings) -> list[Path]:
-    calibration = calibration_file(settings.calibration) if settings.calibration else None
-    return [path for path in (settings.life.fleet, calibration) if path]
+def _site(config_dir: Where | None) -> AbstractContextManager[None]:
+    folders = [] if config_dir is None else [_path("config_dir", config_dir)]
+    if not all(folder.is_dir() for folder in folders):
+        raise ConfigError(f"config_dir={config_dir}: there is no such folder.")
+    return presets.searching(*folders)
 
 
 def _warn_of(module: ModuleType) -> None:
@@ -211,25 +196,6 @@ def _path(name: str, given: Any) -> Path:
 
 def _or_defaults(given: Keys) -> Any:
     return {} if given is None else given
-
-
-def _keys(group: str, given: Preset) -> dict[str, Any]:
-    if not isinstance(given, Mapping | str | os.PathLike):
-        raise ConfigError(
-            f"{group}={given!r:.60} is not usable. Give a preset's name, a YAML file or a dict."
-        )
-    return dict(given) if isinstance(given, Mapping) else presets.load(group, given)
-
-
-def _circuit(given: Preset) -> dict[str, Any]:
-    written_out = (
-        isinstance(given, str) and any(map(str.isdigit, given)) and not given.endswith((".yaml", ".yml"))
-    )
-    return (
-        {"topology": given}
-        if written_out and given not in presets.names("circuit")
-        else _keys("circuit", given)
-    )
 
 
 def _reading(instrument: Keys) -> ReadSettings:

@@ -1,9 +1,13 @@
-"""The packaged YAML presets, for callers that do not go through Hydra."""
+"""The YAML presets: a site's own, and under them the packaged ones."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from importlib.resources import files
-from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +15,113 @@ import yaml
 
 from battgrade.errors import ConfigError
 
+PACKAGED = Path(str(files("battgrade.conf")))
+_KEY_LINE = re.compile(r"( *)(\w+):.*?(?: # (.*))?")
+_sites: ContextVar[tuple[Path, ...]] = ContextVar("sites", default=())
+
+
+@contextmanager
+def searching(*folders: Path) -> Iterator[None]:
+    """Inside this, these folders are searched before the packaged one."""
+    token = _sites.set(tuple(folder.resolve() for folder in folders))
+    try:
+        yield
+    finally:
+        _sites.reset(token)
+
+
+def sites() -> tuple[Path, ...]:
+    return _sites.get()
+
+
+def paths(group: str, *folders: Path) -> dict[str, Path]:
+    """The presets in a config group such as `circuit` or `estimator/soc`, by name."""
+    folders = folders or (*sites(), PACKAGED)
+    return {
+        path.stem: path for folder in reversed(folders) for path in sorted((folder / group).glob("*.yaml"))
+    }
+
 
 def names(group: str) -> list[str]:
-    """The presets in a config group such as `circuit` or `estimator/soc`."""
-    entries = files("battgrade.conf").joinpath(*group.split("/")).iterdir()
-    return sorted(entry.name.removesuffix(".yaml") for entry in entries if entry.name.endswith(".yaml"))
+    return sorted(paths(group))
 
 
-def load(group: str, name: str | Path) -> dict[str, Any]:
-    """A packaged preset by name, or a user's own by the path of its YAML file."""
-    if name in names(group):
-        return read_yaml(files("battgrade.conf").joinpath(*group.split("/"), f"{name}.yaml"))
-    if str(name).endswith((".yaml", ".yml")):
-        return read_yaml(Path(name).expanduser())
-    raise ConfigError(f"{group}={name} is not known. Choose from {', '.join(names(group))}.")
+def is_file_name(text: object) -> bool:
+    return str(text).endswith((".yaml", ".yml"))
 
 
-def read_yaml(path: Path | Traversable) -> dict[str, Any]:
+def load(group: str, name: str | Path, _within: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """A preset by its name, or a user's own by the path of its file. A `defaults` list is followed as Hydra does."""
+    path = paths(group).get(str(name)) or (Path(name).expanduser() if is_file_name(name) else None)
+    if path is None:
+        raise ConfigError(f"{group}={name} is not known. Choose from {', '.join(names(group))}.")
+    if path in _within:
+        raise ConfigError(f"{path}: its `defaults` lead back to itself.")
+    own = read_yaml(path)
+    values: dict[str, Any] = {}
+    listed = own.pop("defaults", [])
+    if not isinstance(listed, list):
+        raise ConfigError(f"{path}: `defaults` must be a list of presets.")
+    if "_target_" in own:
+        own.setdefault("import_from", [str(path.resolve().parent)])
+    for entry in listed if "_self_" in listed else [*listed, "_self_"]:
+        if isinstance(entry, dict):
+            ((key, choice),) = entry.items()
+            inner = key.removeprefix("override ").lstrip("/")
+            values = merged(values, nested(inner.split("/"), load(inner, choice, (*_within, path))))
+        else:
+            values = merged(values, own if entry == "_self_" else load(group, entry, (*_within, path)))
+    return values
+
+
+def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """`over` on top of `under`, key by key at any depth."""
+    both = (key for key in over if isinstance(over[key], Mapping) and isinstance(under.get(key), Mapping))
+    return {**under, **over, **{key: merged(under[key], over[key]) for key in both}}
+
+
+@cache
+def described(*presets: str) -> dict[str, tuple[Any, str | None]]:
+    """Each key of these packaged files with its value and its comment. `protocol/full:capacity` is one block."""
+    found: dict[str, tuple[Any, str | None]] = {}
+    for name, _, block in (preset.partition(":") for preset in presets):
+        text, comments = (PACKAGED / f"{name}.yaml").read_text(encoding="utf-8"), {}
+        above: list[str] = []
+        for line in filter(None, map(_KEY_LINE.fullmatch, text.splitlines())):
+            above[len(line[1]) // 2 :] = [line[2]]
+            comments[".".join(above)] = line[3]
+        values = _parsed(text)
+        for key in filter(None, block.split(".")):
+            values = values[key]
+        found |= {key: (value, comments.get(f"{block}.{key}".lstrip("."))) for key, value in values.items()}
+    return found
+
+
+@cache
+def _parsed(text: str) -> Any:
+    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+def nested(path: Sequence[str], value: Any) -> Any:
+    return {path[0]: nested(path[1:], value)} if path else value
+
+
+class _NoKeyTwice(yaml.SafeLoader):
+    """A block that was copied and not renamed would silently take the place of the first."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode) and key.value != "<<"):
+            if key.value in seen:
+                raise yaml.YAMLError(f"the key {key.value} is there twice (line {key.start_mark.line + 1}).")
+            seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML mapping, in UTF-8 or marked UTF-16."""
     try:
-        values = yaml.safe_load(path.read_bytes())
+        values = yaml.load(path.read_bytes(), _NoKeyTwice)
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read ({error.strerror}).") from None
     except yaml.YAMLError as error:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
 import types
 import typing
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic.fields import FieldInfo
 
+from battgrade import presets
 from battgrade.errors import ConfigError
+
+IN_YAML: Any = object()
+"""In place of a default: the value and the meaning of this key are in the preset that `defaults_in` names."""
 
 
 class Settings(BaseModel):
@@ -25,6 +30,15 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,
         defer_build=True,
     )
+
+    defaults_in: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        for name, field in cls.model_fields.items():
+            if field.default is IN_YAML and cls.defaults_in:
+                field.default, field.description = presets.described(*cls.defaults_in)[name]
+                field.validate_default = True
 
     @classmethod
     def parse(cls, values: Any, prefix: str = "") -> Self:
@@ -42,9 +56,13 @@ class Settings(BaseModel):
             nested = [kind for kind in alternatives(field.annotation) if _is_settings(kind)]
             nested = [kind for kind in nested if kind is not cls]
             if not nested:
-                keys[prefix + name] = field
+                keys[prefix + (field.alias or name)] = field
             for kind in nested:
                 keys = keys | {k: v for k, v in kind.all_keys(f"{prefix}{name}.").items() if k not in keys}
+            for inner, default in field.default.items() if isinstance(field.default, dict) else ():
+                if (key := f"{prefix}{name}.{inner}") in keys:
+                    keys[key] = copy.copy(keys[key])
+                    keys[key].default = default
         return keys
 
 
@@ -112,4 +130,4 @@ def _unknown(key: str, value: Any, known: list[str]) -> str:
     groups = {k.rpartition(".")[0] for k in known} - {""}
     same_name = [k for k in known if k.rpartition(".")[2] == key.rpartition(".")[2]]
     close = difflib.get_close_matches(key, [*known, *groups], n=1, cutoff=0.75) or same_name
-    return f"{key} is not a key. " + (f"Did you mean {close[0]}?" if close else "--help lists the keys.")
+    return f"{key} is not a key. " + (f"Did you mean {close[0]}?" if close else "--help-all lists the keys.")

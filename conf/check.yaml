@@ -1,3 +1,3 @@
+# Without `instrument`, this rehearses on the simulator.
 defaults:
-  - instrument: simulated
   - _self_

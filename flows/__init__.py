@@ -1,3 +1,3 @@
-"""The command line and the Prefect flows: order and fan-out, no arithmetic."""
+"""The Prefect flows, and what they need of the server."""
 
 import battgrade.tasks  # noqa: F401  (turns Prefect's telemetry off before anything imports it)

@@ -21,7 +21,6 @@ from prefect.artifacts import (
 from prefect.settings import get_current_settings
 
 from battgrade.flows.server import answers
-from battgrade.pipeline.results import Results
 
 _log = logging.getLogger(__name__)
 _COLUMNS = (
@@ -54,20 +53,14 @@ class Artifacts:
                 update_progress_artifact(self._progress, round(100 * share, 1))
                 self._next_at = time.monotonic() + _PROGRESS_EVERY_S
 
-    def results(self, results: Results, run: Path) -> None:
-        lines = [line for text in (*results.lines, f"Results: {run.resolve()}") for line in text.splitlines()]
-        table = (
-            results.modules.head(_MOST_ROWS)
-            .select(_COLUMNS)
-            .with_columns(pl.selectors.float().round_sig_figs(4))
-        )
+    def results(self, modules: pl.DataFrame, summary: list[str], run: Path) -> None:
+        lines = [line for text in (*summary, f"Results: {run.resolve()}") for line in text.splitlines()]
+        table = modules.head(_MOST_ROWS).select(_COLUMNS).with_columns(pl.selectors.float().round_sig_figs(4))
         if not _is_served():
             return
         with _logged():
             create_markdown_artifact("\n\n".join(map(_as_text, lines)), description="Summary")
-            create_table_artifact(
-                table.to_dicts(), description=f"Modules ({len(table)} of {len(results.modules)})"
-            )
+            create_table_artifact(table.to_dicts(), description=f"Modules ({len(table)} of {len(modules)})")
 
 
 def _is_served() -> bool:

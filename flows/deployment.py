@@ -33,9 +33,9 @@ from tzlocal import get_localzone_name
 from battgrade.cli import main as cli
 from battgrade.errors import ConfigError, InputError, Stopped
 from battgrade.flows import server
-from battgrade.pipeline.output import say, warn
 from battgrade.pipeline.unattended import BenchHistory, last_written_s, plans_of
 from battgrade.store.run import LOCK_FILE
+from battgrade.terminal import say, warn
 
 _MISSED_AFTER = timedelta(hours=1)
 
@@ -58,7 +58,7 @@ def scheduled_grade(overrides: list[str], bench: str, outputs: str, test_again: 
     assert context is not None and context.flow_run is not None
     out = _folder(outputs, bench, context.flow_run)
     words, history = ["grade", f"out={out}", *overrides], BenchHistory(Path(outputs), bench)
-    plans = plans_of(words)
+    plans = plans_of(cli.configs_of(words))
     for plan in () if test_again else plans:
         if objection := history.objection(plan, is_retry=context.flow_run.run_count > 1):
             warn(objection)
@@ -130,7 +130,7 @@ def _server(port: int) -> Iterator[str]:
             f"The Prefect server at {api.url} does not answer. Start it, or unset PREFECT_API_URL."
         )
     with ExitStack() as stack:
-        yield api.url or server.running_ui() or stack.enter_context(server.ui(port))[0]
+        yield api.url or server.running_ui() or stack.enter_context(server.ui(port)).url
 
 
 def _is_loopback(url: str) -> bool:

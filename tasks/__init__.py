@@ -1,4 +1,4 @@
-"""Prefect tasks: a library call each, with its retry rule.
+"""Prefect tasks: a pipeline call each, with its retry rule.
 
 Prefect reads its environment when it is imported, so that is set here first.
 """
@@ -13,3 +13,5 @@ os.environ.update(
 )
 # A busy SQLite database needs some retries. With Prefect's five, a run whose server has gone stalls for minutes.
 os.environ.setdefault("PREFECT_CLIENT_MAX_RETRIES", "2")
+# Its sign-up box would cover Cancel.
+os.environ.setdefault("PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT", "false")

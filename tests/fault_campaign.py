@@ -12,7 +12,7 @@ from bench_nights import night
 from fake_bench import FakeBench
 from fault_catalogue import BEYOND_SOFTWARE, LOUD, MISTAKES, PLAUSIBLE
 from rig_faults import NOTHING, after, opens, when
-from sound_modules import on_simulator
+from sound_modules import capacity_test, on_simulator
 
 from battgrade import presets
 from battgrade.bench.protocol import Protocol
@@ -82,7 +82,7 @@ class Round:
         while True:
             battery = make_battery(module, self.rng.uniform(68, 98), self.rng.uniform(*soc_pct), self.seed)
             procedure = on_simulator(self.folder / "twin", module, copy.copy(battery), Protocol.parse(QUICK))
-            procedure.capacity(1)
+            capacity_test(procedure)
             soh_pct = 100 * procedure.record.state.capacity_ah / module.rated_ah
             if np.abs(np.subtract(GRADES.boundaries_pct, soh_pct)).min() > REPEATABILITY_PCT:
                 self._batteries[module_id], self._grades[module_id] = battery, GRADES.by_soh(soh_pct)
@@ -154,7 +154,12 @@ class Round:
 
     def _night(self, *ids, out="out", retries=12, **hooks):
         (self.folder / "lot.csv").write_text("module_id,channel\n" + "".join(f"{each},1\n" for each in ids))
-        batch = {"manifest": self.folder / "lot.csv", "retries": retries, "swap_wait_h": 1 / 3600}
+        batch = {
+            "manifest": self.folder / "lot.csv",
+            "retries": retries,
+            "retry_delay_s": 0,
+            "swap_wait_h": 1 / 3600,
+        }
         keys = {
             "instrument": self.fake.config,
             "module": self.module.model_dump(),

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from battgrade import presets
+from battgrade.bench import plan
 from battgrade.bench.journal import Journal
 from battgrade.bench.procedure import Procedure
 from battgrade.bench.protocol import Protocol
@@ -35,14 +36,15 @@ def on_simulator(folder, module, battery, protocol=PROTOCOLS[0], **limits):
     return Procedure(Guard(channel, module, Limits(**limits)), journal, protocol)
 
 
+def capacity_test(procedure):
+    procedure.measure(plan.full_test(procedure.protocol)[0])
+
+
 def whole_test(procedure):
-    procedure.intake()
-    procedure.short_test()
-    procedure.capacity(1)
-    for soc_pct in procedure.protocol.soc_pct:
-        procedure.level(soc_pct)
-    if procedure.needs_storage():
-        procedure.storage()
+    for planned in (*plan.first_look(procedure.protocol), *plan.full_test(procedure.protocol)):
+        procedure.measure(planned)
+    if storage := procedure.storage():
+        procedure.measure(storage)
 
 
 def _drawn(seed, types):

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import time
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
+import numpy as np
+
+from battgrade.errors import BenchFault
 from battgrade.records import Floats, Spectrum, Trace
 
 
@@ -17,21 +22,21 @@ class Abilities:
 
     max_current_a: float
     """The largest DC current either way; 0 where the channel runs no DC steps."""
-    max_ac_current_a: float
-    """The largest peak of a waveform; 0 where the channel measures no impedance."""
-    max_rate_hz: float
-    """The highest sample rate of a waveform."""
-    cell_taps: int
-    temperature: bool
-    watchdog: bool
-    """Whether the device switches off by itself when this process stops talking to it."""
-    block_s: float
-    """The longest that one `read`, or one block of `play`, may last. The interlocks run between blocks."""
     current_error_a: float
     """The most that a sound current reading is off by, offset and noise together."""
     gain_error_pct: float
     """The 90 % bound on the current reading's gain, which bounds a measured capacity."""
-    noisy: bool = True
+    cell_taps: int = 0
+    temperature: bool = False
+    watchdog: bool = False
+    """Whether the device switches off by itself when this process stops talking to it."""
+    max_ac_current_a: float = 0.0
+    """The largest peak of a waveform; 0 where the channel measures no impedance."""
+    max_rate_hz: float = 0.0
+    """The highest sample rate of a waveform."""
+    block_s: float = math.inf
+    """The longest that one `read`, or one block of `play`, may last. The interlocks run between blocks."""
+    noisy: bool = False
     """Whether sound readings always flicker, so that equal ones mean a stuck input."""
     correction: Spectrum | None = None
     """Complex factors from `battgrade check`, by which a sweep multiplies each impedance."""
@@ -70,7 +75,16 @@ class Clock:
         time.sleep(max(duration_s, 0.0))
 
 
-class Channel(Protocol):
+class Sample(NamedTuple):
+    """One reading of each input."""
+
+    current_a: float
+    voltage_v: float
+    temperature_c: float | None = None
+    cell_v: Sequence[float] | None = None
+
+
+class Channel(ABC):
     """One place on the bench. Making one touches no hardware; any failure of the device is a BenchFault.
 
     Samples come as a Trace in the module's own units, on the clock of `now_s`. A tap or temperature that is
@@ -82,18 +96,33 @@ class Channel(Protocol):
 
     def now_s(self) -> float:
         """Bench time, which never runs backwards, not even over `close` and `open`."""
+        return Clock().now_s()
 
+    @abstractmethod
     def open(self, limits: DeviceLimits) -> None:
         """Connect afresh with the source off, and arm the device's own limits and watchdog.
 
         A protection that was found latched is raised as a Trip, and the channel is then open all the same.
         """
 
+    @abstractmethod
     def set_current(self, current_a: float) -> None:
         """Hold this current until told otherwise. A value out of range is refused, never clamped."""
 
     def read(self, duration_s: float, period_s: float) -> Trace:
         """Sample for `duration_s`, about every `period_s` and at least once. Feeds the watchdog."""
+        count, start_s = max(1, round(duration_s / period_s)), self.now_s()
+        rows: list[tuple[object, ...]] = []
+        while not rows or (len(rows) < count and self.now_s() < start_s + duration_s):
+            Clock().sleep(start_s + (len(rows) + 1) * duration_s / count - self.now_s())
+            sample = self.sample()
+            rows.append((self.now_s(), *Sample(*sample)))
+        columns = zip(("time_s", *Sample._fields), zip(*rows, strict=True), strict=True)
+        return Trace(**{name: np.array(column, float) for name, column in columns if column[0] is not None})
+
+    def sample(self) -> Sample:
+        """Read each input once. A driver offers either this or its own `read`."""
+        raise NotImplementedError("a driver needs sample() or read()")
 
     def play(self, waveform: Waveform) -> Iterator[Trace]:
         """Drive the waveform, and yield one sample for each sample played, in blocks.
@@ -101,12 +130,15 @@ class Channel(Protocol):
         Time stamps follow the rate that the device really used. Current and voltage are aligned in time.
         However the iteration ends, the current is then zero.
         """
+        raise BenchFault(f"channel {self.name} cannot play a waveform.")
 
+    @abstractmethod
     def off(self) -> None:
         """Switch the source off now, reconnecting if need be. Safe at any time and from any thread.
 
-        An open channel stays open, so that the current can be read afterwards.
+        It must work before `open` too. An open channel stays open, so that the current can be read afterwards.
         """
 
     def close(self) -> None:
         """Switch off and let go of the device."""
+        self.off()

@@ -8,20 +8,29 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from battgrade.bench.drivers.daq.settings import NidaqSettings
+from battgrade.bench.drivers.own import OwnBenchSettings
 from battgrade.bench.drivers.scpi.settings import ScpiSettings
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.errors import ConfigError
 from battgrade.store.files import safe_name
 
-RealBenchSettings = NidaqSettings | ScpiSettings
+RealBenchSettings = NidaqSettings | ScpiSettings | OwnBenchSettings
 BenchSettings = SimulatedSettings | RealBenchSettings
 
 _HANDOVER_S = 60.0  # longer than a supervisor's one attempt at an instrument that does not answer
 _NO_LINK = getattr(os, "O_NOFOLLOW", 0)
+
+
+def with_driver(given: Any, usual: str) -> Any:
+    """The keys under `instrument`, with `driver` filled in. A `_target_` takes its place."""
+    if isinstance(given, dict) and given.get("_target_"):
+        return given | {"driver": "own"}
+    return {"driver": usual} | (given or {}) if isinstance(given, dict | None) else given
 
 
 def lock_folder() -> Path:

@@ -1,79 +1,194 @@
-"""A protocol in words and hours, for a dry run and for the count of hours saved."""
+"""From a protocol to its measurements. Each begins from a defined state, so each can be tried again by itself."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
-from battgrade.bench.protocol import CapacityTest, Protocol, PulseStep, RestStep
-from battgrade.bench.sweep.excitation import ExcitationSettings, duration_s
+from battgrade.bench.steps import CurrentStep, GoToSocStep, HoldStep, ProtocolStep, PulseStep, RestStep
+from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.store.modules import Kind
 
-_HOLD_H = 0.22  # what a voltage hold adds to a charge or discharge, on a typical aged module
-_ARRIVAL_SOC_PCT = 35.0
+if TYPE_CHECKING:
+    from battgrade.bench.protocol import Protocol
 
-Planned = tuple[str, float]
-"""A step in words, and its hours."""
+OWN_STEPS = "steps-"
+"""How the names of the measurements of `protocol.steps` begin."""
+
+_BEFORE_LEAVING = RestStep(duration_s=60)
+_MOST_STEPS = 10_000
 
 
-def planned_steps(protocol: Protocol, soh_pct: float = 80.0, cycles: int = 1) -> Iterator[Planned]:
-    """What a module with this SOH goes through, if it gets the capacity test."""
-    yield (
-        f"intake: contact check, then the resting voltage for {protocol.intake_s:g} s",
-        protocol.intake_s / 3600,
-    )
+@dataclass(frozen=True)
+class Flow:
+    """A charge or a discharge, with the hold that follows it. The runner regulates them as one."""
+
+    sign: int
+    step: CurrentStep
+    hold: HoldStep | None = None
+    is_capacity: bool = False
+    """Whether it is a discharge from full to the cut-off."""
+
+    @property
+    def reaches_limit(self) -> bool:
+        return self.step.ends_on_voltage and self.step.until_cell_v is None
+
+
+Action = Flow | RestStep | PulseStep | ExcitationSettings | GoToSocStep
+
+
+@dataclass
+class Planned:
+    """One measurement. A record knows it by its name, which therefore never changes."""
+
+    name: str
+    kind: Kind
+    title: str
+    actions: list[Action] = field(default_factory=list)
+    skipped_at: tuple[float, str] | None = None
+    """The SOH from which a repeat's round is left out, and the measurement with which that round begins."""
+
+
+def first_look(protocol: Protocol) -> list[Planned]:
+    """The intake, and the short test if there is one."""
+    planned = [Planned("intake", "intake", "intake", [RestStep(duration_s=protocol.intake_s)])]
     if short := protocol.short_test:
-        yield from _characterisation("short test", short.excitation, short.pulses)
+        planned.append(
+            Planned("short", "short", "short test", [*filter(None, [short.excitation]), *short.pulses])
+        )
+    return planned
+
+
+def full_test(protocol: Protocol) -> list[Planned]:
+    """What a module gets unless its short test has decided it. Raises ValueError for steps that cannot follow."""
+    if protocol.steps:
+        return _Compiler().compiled(protocol.steps)
     if (test := protocol.capacity) is None:
-        return
-    full_h, soc_pct = soh_pct / 100, _ARRIVAL_SOC_PCT  # hours from empty to full at 1C
-    for cycle in range(1, cycles + 1):
-        yield from _capacity(f"capacity {cycle}", test, full_h, soc_pct)
-        soc_pct = 0.0
-    for level in protocol.soc_pct:
-        hours = abs(level - soc_pct) / 100 * full_h / test.charge_c + _HOLD_H * (level == 100)
-        yield f"SOC {level:g} %: move there at {test.charge_c:g}C", hours
-        yield _rest(f"SOC {level:g} %", protocol.rest)
-        yield from _characterisation(f"SOC {level:g} %", protocol.excitation, protocol.pulses)
-        soc_pct = level
-    if (window := protocol.storage_soc_pct) and (off := max(window[0] - soc_pct, soc_pct - window[1])) >= 0:
-        yield (
-            f"storage: move into {window[0]:g} to {window[1]:g} % SOC",
-            (off + 1) / 100 * full_h / test.charge_c,
+        return []
+    tail = HoldStep(until_c=test.tail_c) if test.tail_c else None
+    cycle: list[Action] = [
+        Flow(1, CurrentStep(c_rate=test.charge_c), HoldStep(until_c=test.taper_c)),
+        test.rest,
+        Flow(-1, CurrentStep(c_rate=test.discharge_c), tail, is_capacity=True),
+    ]
+    planned = [
+        Planned(
+            f"capacity-{n}",
+            "capacity",
+            f"capacity test {n}",
+            cycle,
+            (100, f"capacity-{n}") if n > 1 else None,
         )
-
-
-def expected_hours(protocol: Protocol, soh_pct: float = 80.0, cycles: int = 1) -> float:
-    return sum(hours for _, hours in planned_steps(protocol, soh_pct, cycles))
-
-
-def _capacity(name: str, test: CapacityTest, full_h: float, soc_pct: float) -> Iterator[Planned]:
-    charge_h = (1 - soc_pct / 100) * full_h / test.charge_c + _HOLD_H
-    yield (
-        f"{name}: charge at {test.charge_c:g}C, and hold the top voltage down to {test.taper_c:g}C",
-        charge_h,
-    )
-    yield _rest(name, test.rest)
-    tail = f", and hold it down to {test.tail_c:g}C" if test.tail_c else ""
-    yield (
-        f"{name}: discharge at {test.discharge_c:g}C to the cut-off{tail}",
-        full_h / test.discharge_c + _HOLD_H * bool(tail),
-    )
-
-
-def _rest(name: str, rest: RestStep) -> Planned:
-    early = f", or until the OCV is known to {rest.settle_mv:g} mV a cell" if rest.settle_mv else ""
-    return f"{name}: rest for {rest.duration_s / 60:g} min{early}", rest.duration_s / 3600
-
-
-def _characterisation(
-    name: str, sweep: ExcitationSettings | None, pulses: Sequence[PulseStep]
-) -> Iterator[Planned]:
-    if sweep is not None:
-        yield (
-            f"{name}: {sweep.kind} sweep, {sweep.f_min_hz:g} to {sweep.f_max_hz:g} Hz",
-            duration_s(sweep) / 3600,
+        for n in range(1, protocol.max_cycles + 1)
+    ]
+    for soc_pct in protocol.soc_pct:
+        actions: list[Action] = [_move(protocol, soc_pct), protocol.rest]
+        actions += [*filter(None, [protocol.excitation]), *protocol.pulses]
+        planned.append(
+            Planned(f"soc-{soc_pct:g}", "level", f"sweep and pulses at {soc_pct:g} % SOC", actions)
         )
-    for pulse in pulses:
-        yield (
-            f"{name}: {pulse.c_rate:+g}C pulse for {pulse.duration_s:g} s",
-            (pulse.duration_s + pulse.rest_s) / 3600,
-        )
+    return planned
+
+
+def storage(protocol: Protocol, soc_pct: float) -> Planned:
+    return Planned("storage", "storage", "storage", [_move(protocol, soc_pct), _BEFORE_LEAVING])
+
+
+def all_actions(protocol: Protocol) -> list[Action]:
+    return [action for planned in (*first_look(protocol), *full_test(protocol)) for action in planned.actions]
+
+
+def c_rate_of(action: Action) -> float:
+    """The DC current. A move to a SOC may go either way, and counts as a charge."""
+    if isinstance(action, Flow):
+        return action.sign * action.step.c_rate
+    return action.c_rate if isinstance(action, PulseStep | GoToSocStep) else 0.0
+
+
+def _move(protocol: Protocol, soc_pct: float) -> GoToSocStep:
+    test = protocol.capacity
+    assert test is not None
+    tail_c = test.tail_c or min(test.discharge_c, test.charge_c)
+    return GoToSocStep(soc_pct=soc_pct, c_rate=test.charge_c, taper_c=test.taper_c, tail_c=tail_c)
+
+
+class _Compiler:
+    """A new measurement begins at each step that ends in the same state wherever it starts."""
+
+    def __init__(self) -> None:
+        self._planned: list[Planned] = []
+        self._count, self._is_full, self._knows_capacity = 0, False, False
+        self._skipped_at: tuple[float, str] | None = None
+        self._must_begin: str | None = None
+        """Why the next step has to begin a measurement, if it has."""
+
+    def compiled(self, steps: Sequence[ProtocolStep]) -> list[Planned]:
+        self._add_all(steps, "protocol.steps")
+        return self._planned
+
+    def _add_all(self, steps: Sequence[ProtocolStep], key: str) -> None:
+        for where, step in ((f"{key}.{index}", step) for index, step in enumerate(steps)):
+            if (repeat := step.repeat) is not None:
+                for skipped_at in self._rounds(repeat.times, repeat.until_soh_pct, where):
+                    outer, self._skipped_at = self._skipped_at, skipped_at or self._skipped_at
+                    self._add_all(repeat.steps, f"{where}.repeat.steps")
+                    self._skipped_at = outer
+            elif step.hold is not None:
+                self._add_hold(step.hold, where)
+            else:
+                current = step.charge or step.discharge
+                flow = current and Flow(1 if step.charge else -1, current)
+                action = flow or step.rest or step.pulse or step.sweep or step.go_to_soc
+                assert action is not None
+                self._add(action, where)
+
+    def _rounds(
+        self, times: int, until_soh_pct: float | None, where: str
+    ) -> Iterator[tuple[float, str] | None]:
+        yield None
+        for _ in range(times - 1):
+            if until_soh_pct is not None:
+                self._must_begin = f"a round of {where}, which may be left out"
+            yield None if until_soh_pct is None else (until_soh_pct, f"{OWN_STEPS}{len(self._planned) + 1}")
+        if until_soh_pct is not None and times > 1:
+            self._must_begin = f"what follows {where}, whose last round may be left out"
+
+    def _add_hold(self, hold: HoldStep, where: str) -> None:
+        last = self._planned[-1].actions[-1] if self._planned and not self._must_begin else None
+        if not isinstance(last, Flow) or last.hold or not last.step.ends_on_voltage:
+            raise ValueError(
+                f"{where}: a hold must follow a charge or discharge that ends only on its voltage."
+            )
+        if hold.until_c > last.step.c_rate:
+            raise ValueError(f"{where}: until_c cannot be above the c_rate of the step before it.")
+        self._planned[-1].actions[-1] = replace(last, hold=hold)
+
+    def _add(self, action: Action, where: str) -> None:
+        self._count, flow = self._count + 1, action if isinstance(action, Flow) else None
+        if self._count > _MOST_STEPS:
+            raise ValueError(f"protocol.steps repeats to over {_MOST_STEPS:,} steps.")
+        by_soc = isinstance(action, GoToSocStep) or (flow is not None and flow.step.until_soc_pct is not None)
+        if by_soc and not self._knows_capacity:
+            raise ValueError(
+                f"{where}: SOC is a share of the measured capacity, so a charge to full and a discharge to the "
+                "cut-off must come first. amount_pct moves a share of the rating without them."
+            )
+        fills = flow is not None and flow.sign > 0 and flow.reaches_limit
+        if fills or isinstance(action, GoToSocStep) or not self._planned:
+            number = len(self._planned) + 1
+            self._planned.append(
+                Planned(f"{OWN_STEPS}{number}", "level", f"part {number}", [], self._skipped_at)
+            )
+        elif self._must_begin:
+            raise ValueError(
+                f"{where}: {self._must_begin}, must begin with a charge to full or with go_to_soc."
+            )
+        if flow is not None and flow.sign < 0 and flow.reaches_limit and self._is_full:
+            action, self._planned[-1].kind, self._knows_capacity = (
+                replace(flow, is_capacity=True),
+                "capacity",
+                True,
+            )
+        self._planned[-1].actions.append(action)
+        self._must_begin, self._is_full = None, fills or (self._is_full and not (flow or by_soc))

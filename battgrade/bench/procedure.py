@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import datetime
 
 import numpy as np
 
+from battgrade.bench import plan
 from battgrade.bench.journal import Journal
-from battgrade.bench.loading.identity import count_doubt, manifest_doubt, resume_doubt
-from battgrade.bench.protocol import CapacityTest, Protocol, PulseStep, RestStep
+from battgrade.bench.loading.identity import manifest_doubt, resume_doubt
+from battgrade.bench.moves import SETTLE, Mover
+from battgrade.bench.protocol import Protocol
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard
-from battgrade.bench.safety.lfp_check import PULSE_CEILING_V, may_be_lfp, require_not_lfp
+from battgrade.bench.safety.lfp_check import PULSE_CEILING_V, may_be_lfp
 from battgrade.bench.safety.probing import LEAST_OHM_AH
+from battgrade.bench.steps import GoToSocStep, PulseStep, RestStep
 from battgrade.bench.sweep.excitation import ExcitationSettings
 from battgrade.bench.sweep.measure import Sweep, measure_spectrum
-from battgrade.errors import WrongModule
+from battgrade.errors import BenchFault, WrongModule
 from battgrade.records import Spectrum, Trace
-from battgrade.store.modules import Kind, Measurement
+from battgrade.store.modules import Measurement
 
-_BEFORE_PULSE = RestStep(duration_s=3)
 _AFTER_A_BREAK = RestStep(duration_s=600)
-_BEFORE_LEAVING = RestStep(duration_s=60)
-_RUN_UP_SHARE = 0.1  # of the rating
 _STORAGE_MARGIN_PCT = 1.0
 _PRIOR_SOC_ERROR_PCT = 3.0
 
 
 class Procedure:
-    """One module on one channel. `on_point` follows each sweep as it grows, and `alone` is as in Runner."""
+    """One module on one channel. `on_point` follows each sweep as it grows, and `alone` is as in Runner.
+
+    `tell` gets what a person who watches should know. It is called with the source off.
+    """
 
     def __init__(
         self,
@@ -39,84 +42,62 @@ class Procedure:
         protocol: Protocol,
         on_point: Callable[[Spectrum], None] | None = None,
         alone: Callable[[], AbstractContextManager[None]] = nullcontext,
+        tell: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.guard, self.journal, self.protocol = guard, journal, protocol
         self.record, self.folder = journal.record, journal.folder
-        self._state, self._on_point = self.record.state, on_point
+        self._state, self._on_point, self._tell = self.record.state, on_point, tell
         self._alone, self._identified = alone, False
         self._under_way: tuple[str, Runner] | None = None
-        self._unsaved: list[Sweep] = []
+        self._unsaved: list[tuple[Measurement, Sweep]] = []
+        self._mover = Mover(guard, self.record)
+        self._follows_on = False
+        """Whether this run has just finished the measurement before."""
         guard.new_module()
-        self._position_ah: float | None = None
-        self._full_at_ah: float | None = None
-        """The runner's count at which the module is full."""
-        self._is_resumed = bool(self.record.measurements)
         if self._state.unfinished_s:
             self._note_break("the run ended in the middle of a measurement")
 
-    def intake(self) -> None:
-        with self._measuring("intake", "intake") as (runner, _):
-            runner.rest(RestStep(duration_s=self.protocol.intake_s))
+    def is_due(self, planned: plan.Planned) -> bool:
+        """Not if it is finished, or in a round that the capacity so far makes needless."""
+        if self.record.find(planned.name) is not None:
+            return False
+        if planned.skipped_at is None or self.record.find(planned.skipped_at[1]) is not None:
+            return True
+        return (self._state.capacity_ah or 0.0) < planned.skipped_at[0] / 100 * self.guard.module.rated_ah
 
-    def short_test(self) -> None:
-        test = self.protocol.short_test
-        assert test is not None
-        with self._measuring("short", "short") as (runner, measurement):
-            runner.rest(_AFTER_A_BREAK if self.record.faults else _BEFORE_PULSE)
-            self._characterise(runner, measurement, test.excitation, test.pulses)
+    def storage(self) -> plan.Planned | None:
+        """The move into the storage window, if the module is outside it or may be."""
+        if (window := self.protocol.storage_soc_pct) is None:
+            return None
+        (low, high), soc_pct = window, self._soc_pct()
+        counted = self._state.capacity_ah is not None
+        margin = min(_STORAGE_MARGIN_PCT if counted else _PRIOR_SOC_ERROR_PCT, (high - low) / 2)
+        target_pct = min(max(soc_pct or 0.0, low + margin), high - margin)
+        return None if target_pct == soc_pct else plan.storage(self.protocol, target_pct)
 
-    def capacity(self, cycle: int) -> None:
-        test = self._capacity_test
-        with self._measuring(f"capacity-{cycle}", "capacity") as (runner, _):
-            runner.rest(_BEFORE_PULSE)
-            run_up_ah = _RUN_UP_SHARE * self.guard.module.rated_ah
-            self._check_chemistry(runner)
-            if self._fill(runner) < run_up_ah and self.record.faults:
-                # Topping up a module that rested full would put in more than the undisturbed test does.
-                runner.run_current(-test.charge_c, charge_ah=2 * run_up_ah)
-                runner.rest(_BEFORE_PULSE)
-                self._fill(runner)
-            runner.rest(test.rest)
-            capacity_ah = runner.run_current(-test.discharge_c, test.tail_c)
-            self._state.capacity_ah, self._position_ah = max(capacity_ah, self._state.capacity_ah or 0.0), 0.0
-
-    def wants_another_cycle(self) -> bool:
-        """The published repeat rule."""
-        return (self._state.capacity_ah or 0.0) < self.guard.module.rated_ah
-
-    def level(self, soc_pct: float) -> None:
-        protocol, capacity_ah = self.protocol, self._state.capacity_ah
-        assert capacity_ah is not None
-        with self._measuring(f"soc-{soc_pct:g}", "level") as (runner, measurement):
-            self._move_to(runner, soc_pct, capacity_ah)
-            assert self._position_ah is not None
-            measurement.soc_pct = 100 * self._position_ah / capacity_ah if capacity_ah else None
-            moved_ah = runner.charge_ah
-            runner.rest(protocol.rest)
-            self._characterise(runner, measurement, protocol.excitation, protocol.pulses)
-            self._position_ah += runner.charge_ah - moved_ah
-
-    def needs_storage(self) -> bool:
-        """Whether the module is outside the storage window, or may be."""
-        window, soc_pct = self.protocol.storage_soc_pct, self._soc_pct()
-        return window is not None and (soc_pct is None or soc_pct != self._storage_target_pct(soc_pct))
-
-    def storage(self) -> None:
-        soc_pct, decision = self._soc_pct(), self.record.decision
-        capacity_ah = self._state.capacity_ah
-        if capacity_ah is None:
-            assert decision is not None and decision.soh_pct is not None
-            capacity_ah = decision.soh_pct / 100 * self.guard.module.rated_ah
-        with self._measuring("storage", "storage") as (runner, measurement):
-            self._position_ah = None if soc_pct is None else soc_pct / 100 * capacity_ah
-            self._move_to(runner, self._storage_target_pct(soc_pct or 0.0), capacity_ah)
-            measurement.soc_pct = 100 * (self._position_ah or 0.0) / capacity_ah if capacity_ah else None
-            runner.rest(_BEFORE_LEAVING)
+    def measure(self, planned: plan.Planned) -> None:
+        soc_pct, relaxes = self._soc_pct(), planned.kind == "short" and bool(self.record.faults)
+        if relaxes:
+            self._tell(
+                f"rests for {_AFTER_A_BREAK.duration_s / 60:g} min first, as a short test needs a relaxed module."
+            )
+        with self._measuring(planned) as (runner, measurement):
+            if planned.kind == "storage":
+                self._mover.position_ah = None if soc_pct is None else soc_pct / 100 * self._capacity_ah
+            if planned.kind != "intake":
+                runner.rest(_AFTER_A_BREAK if relaxes else SETTLE)
+            for action in planned.actions:
+                self._act(runner, measurement, action)
+        for note in measurement.notes:
+            self._tell(note)
 
     @property
-    def _capacity_test(self) -> CapacityTest:
-        assert self.protocol.capacity is not None
-        return self.protocol.capacity
+    def _capacity_ah(self) -> float:
+        """As measured, or else as the short test estimated it."""
+        if self._state.capacity_ah is not None:
+            return self._state.capacity_ah
+        assert self.record.decision is not None and self.record.decision.soh_pct is not None
+        return self.record.decision.soh_pct / 100 * self.guard.module.rated_ah
 
     def _soc_pct(self) -> float | None:
         """By counted charge, or else as the short test estimated it if nothing has moved it since."""
@@ -126,107 +107,66 @@ class Procedure:
         untouched = state.capacity_ah is None and not self.record.faults
         return decision.soc_pct if decision is not None and untouched else None
 
-    def _storage_target_pct(self, soc_pct: float) -> float:
-        assert self.protocol.storage_soc_pct is not None
-        low, high = self.protocol.storage_soc_pct
-        counted = self._state.capacity_ah is not None
-        margin = min(_STORAGE_MARGIN_PCT if counted else _PRIOR_SOC_ERROR_PCT, (high - low) / 2)
-        return min(max(soc_pct, low + margin), high - margin)
+    def _counted_soc_pct(self) -> float | None:
+        position_ah = self._mover.position_ah
+        if position_ah is None or (self._state.capacity_ah is None and self.record.decision is None):
+            return None
+        return 100 * position_ah / self._capacity_ah if self._capacity_ah else None
 
-    def _move_to(self, runner: Runner, soc_pct: float, capacity_ah: float) -> None:
-        """Go to a SOC by counting charge, from one end of the range if the count was lost."""
-        test = self._capacity_test
-        end_c = test.tail_c or min(test.discharge_c, test.charge_c)
-        runner.rest(_BEFORE_PULSE)
-        if self._position_ah is not None and soc_pct / 100 * capacity_ah > self._position_ah:
-            self._position_ah += self._check_chemistry(runner)
-        if soc_pct == 100 or (self._position_ah is None and soc_pct > 60):
-            self._check_chemistry(runner)
-            self._fill(runner)
-            self._position_ah = capacity_ah
-        elif self._position_ah is None:
-            runner.run_current(-test.charge_c, end_c)
-            self._confirm_count(runner, capacity_ah)
-            self._position_ah = self._check_chemistry(runner)
-        wanted_ah = soc_pct / 100 * capacity_ah - self._position_ah
-        if wanted_ah > 0:
-            self._position_ah += runner.run_current(test.charge_c, test.taper_c, wanted_ah)
-        elif wanted_ah < 0:
-            self._position_ah -= runner.run_current(-test.charge_c, end_c, -wanted_ah)
-
-    def _fill(self, runner: Runner) -> float:
-        passed_ah = runner.run_current(self._capacity_test.charge_c, self._capacity_test.taper_c)
-        self._confirm_count(runner, 0.0)
-        self._full_at_ah = runner.charge_ah
-        return passed_ah
-
-    def _confirm_count(self, runner: Runner, drawn_ah: float) -> None:
-        """Modules of unlike charge can rest at one voltage. The first end that a resumed one reaches tells."""
-        was_resumed, self._is_resumed = self._is_resumed, False
-        if not was_resumed or self._full_at_ah is None:
+    def _act(self, runner: Runner, measurement: Measurement, action: plan.Action) -> None:
+        mover, before_ah = self._mover, runner.charge_ah
+        if isinstance(action, plan.Flow):
+            mover.flow(runner, action, for_capacity=measurement.kind == "capacity")
             return
-        if doubt := count_doubt(self._full_at_ah - runner.charge_ah, drawn_ah, self.guard.module):
-            self.guard.trip(doubt)
+        if isinstance(action, GoToSocStep):
+            mover.go_to(runner, action, self._capacity_ah)
+            measurement.soc_pct = self._counted_soc_pct()
+            return
+        if isinstance(action, RestStep):
+            runner.rest(action)
+        elif isinstance(action, PulseStep):
+            self._pulse(runner, measurement, action)
+        else:
+            self._sweep(runner, measurement, action)
+        mover.count(runner.charge_ah - before_ah)
 
-    @property
-    def _chemistry_is_open(self) -> bool:
-        """A module that has had its capacity test has long shown what it is."""
-        return (
-            self.guard.limits.check_chemistry and not self._state.not_lfp and self._state.capacity_ah is None
-        )
-
-    def _check_chemistry(self, runner: Runner) -> float:
-        """Before a module's first charge. Returns the charge that the check put in."""
-        before_ah = runner.charge_ah
-        if self._chemistry_is_open:
-            require_not_lfp(runner, self.guard, self._capacity_test.charge_c)
-            self._state.not_lfp = True
-        return runner.charge_ah - before_ah
-
-    def _characterise(
-        self,
-        runner: Runner,
-        measurement: Measurement,
-        excitation: ExcitationSettings | None,
-        pulses: Sequence[PulseStep],
-    ) -> None:
-        """A sweep and pulses, as far as the channel and the module's voltage allow."""
-        abilities = self.guard.abilities
-        if excitation is not None and abilities.max_ac_current_a > 0:
-            if runner.is_within_limits():
-                self._sweep(runner, measurement, excitation)
-            else:
-                measurement.notes.append("No sweep, as the module rested outside its voltage limits.")
-        unsure = self._chemistry_is_open and may_be_lfp(self.guard.module, runner.cell_v)
-        with runner.below(PULSE_CEILING_V) if unsure else nullcontext():
-            for pulse in pulses if abilities.max_current_a > 0 else ():
-                if not runner.pulse(pulse):
-                    measurement.notes.append(
-                        f"A voltage limit left no room for the {pulse.c_rate:+g}C pulse."
-                    )
+    def _pulse(self, runner: Runner, measurement: Measurement, pulse: PulseStep) -> None:
+        unsure = self._mover.chemistry_is_open and may_be_lfp(self.guard.module, runner.cell_v)
+        with runner.within(1, PULSE_CEILING_V if unsure else None):
+            if self.guard.abilities.max_current_a > 0 and not runner.pulse(pulse):
+                measurement.notes.append(f"A voltage limit left no room for the {pulse.c_rate:+g}C pulse.")
 
     def _sweep(self, runner: Runner, measurement: Measurement, excitation: ExcitationSettings) -> None:
         guard, module = self.guard, self.guard.module
+        if guard.abilities.max_ac_current_a <= 0:
+            return
+        if not runner.is_within_limits():
+            measurement.notes.append("No sweep, as the module rested outside its voltage limits.")
+            return
+        if measurement.name.startswith(plan.OWN_STEPS):  # these may hold several, each at its own SOC
+            name = f"{measurement.name}-sweep-{len(self._unsaved) + 1}"
+            measurement = Measurement(name=name, kind="level", soc_pct=self._counted_soc_pct())
         sweep = measure_spectrum(guard.play, excitation, module, guard.abilities, self._on_point)
-        self._unsaved.append(sweep)
+        self._unsaved.append((measurement, sweep))
         if np.median(sweep.spectrum.z_ohm.real) < module.series * LEAST_OHM_AH / module.rated_ah:
             guard.trip(
                 "the voltage does not answer the sweep. Its sense leads may be dead, or on another module"
             )
         measurement.has_spectrum, measurement.doubt = True, "; ".join(sweep.notes) or None
-        runner.rest(_BEFORE_PULSE)
+        runner.rest(SETTLE)
 
     @contextmanager
-    def _measuring(self, name: str, kind: Kind) -> Iterator[tuple[Runner, Measurement]]:
+    def _measuring(self, planned: plan.Planned) -> Iterator[tuple[Runner, Measurement]]:
         """Record a measurement once it is whole. A broken one is kept apart, and never joined to another."""
-        guard, state = self.guard, self._state
-        measurement, start_s = Measurement(name=name, kind=kind), guard.channel.now_s()
+        guard, state, name = self.guard, self._state, planned.name
+        measurement, start_s = Measurement(name=name, kind=planned.kind), guard.channel.now_s()
+        measurement.follows_on, self._follows_on = self._follows_on, False
         try:
             with guard.session():
                 guard.on_block = lambda block, set_a: self._confirm_identity(block)
                 runner = Runner(guard, self.protocol.sample_period_s, state.probe_ohm, self._alone)
-                self._position_ah, state.position_ah = state.position_ah, None
-                self._under_way, self._full_at_ah = (name, runner), state.drawn_ah
+                self._mover.begin()
+                self._under_way = name, runner
                 self.journal.begin(start_s)
                 state.unfinished_s = max(guard.channel.now_s() - start_s, 1e-3)
                 self.journal.save()
@@ -235,17 +175,20 @@ class Procedure:
         except Exception as error:
             with suppress(OSError):  # the error in hand says more
                 self.keep_broken(str(error))
+            if isinstance(error, BenchFault):
+                self._tell(f"{planned.title} broke off: {error}")
             raise
-        self._under_way = None
+        self._under_way, self._follows_on = None, True
+        sweeps = [each for each, _ in self._unsaved if each is not measurement]
         measurement.has_trace, measurement.finished = self._write(name, runner), datetime.now().astimezone()
         measurement.bench_s = guard.channel.now_s() - start_s
-        state.position_ah, state.unfinished_s = self._position_ah, 0.0
-        self.record.measurements.append(measurement)
+        state.position_ah, state.unfinished_s = self._mover.position_ah, 0.0
+        self.record.measurements += [measurement, *sweeps]
         self.journal.save()
 
     def _follow(self, runner: Runner, block: Trace, set_a: float) -> None:
         self._state.probe_ohm = runner.probe_ohm
-        self._state.drawn_ah = None if self._full_at_ah is None else self._full_at_ah - runner.charge_ah
+        self._mover.follow(runner)
         self.journal.follow(block, set_a)
 
     def _confirm_identity(self, block: Trace) -> None:
@@ -261,15 +204,15 @@ class Procedure:
             raise WrongModule(doubt)
         self._identified = True
 
-    def _write(self, name: str, runner: Runner) -> bool:
+    def _write(self, name: str, runner: Runner, prefix: str = "") -> bool:
         """Once the source is off. Returns whether there was a trace."""
         sweeps, self._unsaved = self._unsaved, []
-        for sweep in sweeps:
-            self.folder.write(name, sweep.spectrum)
+        for swept, sweep in sweeps:
+            self.folder.write(f"{prefix}{swept.name}", sweep.spectrum)
             if sweep.waveforms is not None:
-                self.folder.write(f"{name}-waveforms", sweep.waveforms)
+                self.folder.write(f"{prefix}{swept.name}-waveforms", sweep.waveforms)
         if (trace := runner.trace()) is not None:
-            self.folder.write(name, trace)
+            self.folder.write(f"{prefix}{name}", trace)
         return trace is not None
 
     def keep_broken(self, why: str) -> None:
@@ -279,7 +222,7 @@ class Procedure:
             name, runner = under_way
             self._note_break(f"{name}: {why}")
             self.journal.save()
-            self._write(f"broken-{len(self.record.faults)}-{name}", runner)
+            self._write(name, runner, f"broken-{len(self.record.faults)}-")
 
     def _note_break(self, why: str) -> None:
         self.record.faults.append(why)

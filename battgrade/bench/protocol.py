@@ -1,4 +1,4 @@
-"""Protocols as data. The defaults are the full protocol; a YAML file in `conf/protocol` changes what it needs."""
+"""Protocols as data. One is either the parts of `conf/protocol/full.yaml`, or a list of steps."""
 
 from __future__ import annotations
 
@@ -6,44 +6,26 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from battgrade import presets
+from battgrade.bench.plan import full_test
+from battgrade.bench.steps import ProtocolStep, PulseStep, RestStep
 from battgrade.bench.sweep.excitation import ExcitationSettings
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 
-
-class RestStep(Settings):
-    duration_s: float = Field(default=7200, ge=0)
-    """The rest's length, or its longest if it may end early."""
-    settle_mv: float | None = Field(default=None, gt=0)
-    """End early once the predicted OCV's interval is this narrow, per cell."""
-
-
-class PulseStep(Settings):
-    c_rate: float
-    """Positive charges."""
-    duration_s: float = Field(default=10, gt=0, le=600)
-    rest_s: float = Field(default=20, ge=1)
-
-    @model_validator(mode="after")
-    def _flows(self) -> Self:
-        if self.c_rate == 0:
-            raise ValueError("a pulse's c_rate cannot be 0.")
-        return self
+_NOT_WITH_STEPS = ("capacity", "max_cycles", "soc_pct", "rest", "excitation", "pulses", "storage_soc_pct")
+_STEPS_ALLOWANCE_PCT = 5.0  # about what a worn module loses between 0.2C and 1C
 
 
 class CapacityTest(Settings):
     """Charge, hold, rest and discharge, after Lee, Kim, Kim and Choi (2009)."""
 
-    charge_c: float = Field(default=1.0, gt=0)
-    """The C-rate of charges, and of moves between SOC levels."""
-    taper_c: float = Field(default=0.05, gt=0)
-    """The hold at the top voltage ends at this C-rate."""
-    rest: RestStep = RestStep()
-    discharge_c: float = Field(default=0.2, gt=0)
-    """The C-rate of the discharge."""
-    tail_c: float | None = Field(default=None, gt=0)
-    """At the cut-off, hold the voltage until the current has fallen to this C-rate."""
-    allowance_pct: float = Field(default=0.3, ge=0)
-    """How far this test's capacity may be from the published test's. It widens the interval."""
+    defaults_in = ("protocol/full:capacity",)
+    charge_c: float = Field(default=IN_YAML, gt=0)
+    taper_c: float = Field(default=IN_YAML, gt=0)
+    rest: RestStep = IN_YAML
+    discharge_c: float = Field(default=IN_YAML, gt=0)
+    tail_c: float | None = Field(default=IN_YAML, gt=0)
+    allowance_pct: float = Field(default=IN_YAML, ge=0)
 
     @model_validator(mode="after")
     def _tapers(self) -> Self:
@@ -55,71 +37,73 @@ class CapacityTest(Settings):
 class ShortTest(Settings):
     """A few minutes of impedance and pulses, on the module as it arrives. Calibrations learn from it."""
 
-    excitation: ExcitationSettings | None = ExcitationSettings()
-    pulses: list[PulseStep] = [PulseStep(c_rate=-1), PulseStep(c_rate=1)]
-    """The short test's pulses, each as {c_rate, duration_s, rest_s}."""
+    defaults_in = ("protocol/full:short_test",)
+    excitation: ExcitationSettings | None = IN_YAML
+    pulses: list[PulseStep] = IN_YAML
 
 
 class Protocol(Settings):
     """What is done to each module, in this order. A part that is null is left out."""
 
+    defaults_in = ("protocol/full",)
     name: str = "custom"
     """The protocol's name in reports."""
-    intake_s: float = Field(default=20, ge=1)
-    """How long the resting voltage is read at intake."""
-    short_test: ShortTest | None = ShortTest()
-    staged: bool = False
-    """Give the capacity test only to the modules that the short test cannot decide."""
-    audit_pct: float = Field(default=5, ge=0, le=100)
-    """The share of decided modules that get the capacity test all the same."""
-    capacity: CapacityTest | None = CapacityTest()
-    max_cycles: int = Field(default=1, ge=1, le=20)
-    """Repeat the capacity test while it is below the rating, up to this many cycles, and keep the largest."""
-    soc_pct: list[Annotated[float, Field(ge=0, le=100)]] = [40]
-    """The SOC levels at which a module rests, is swept and is pulsed."""
-    rest: RestStep = RestStep(duration_s=10_800)  # before a sweep, as in Lee, Farooq, Khan and Choi (2020)
-    excitation: ExcitationSettings | None = ExcitationSettings(kind="stepped")
-    pulses: list[PulseStep] = [PulseStep(c_rate=-1, rest_s=60)]
-    """The pulses at each level, each as {c_rate, duration_s, rest_s}."""
-    storage_soc_pct: tuple[float, float] | None = (20, 50)
-    """The window in which every module leaves."""
-    sample_period_s: float = Field(default=5, gt=0, le=60)
-    """The longest time between samples of a charge, discharge or rest."""
+    intake_s: float = Field(default=IN_YAML, ge=1)
+    short_test: ShortTest | None = IN_YAML
+    staged: bool = IN_YAML
+    audit_pct: float = Field(default=IN_YAML, ge=0, le=100)
+    capacity: CapacityTest | None = IN_YAML
+    max_cycles: int = Field(default=IN_YAML, ge=1, le=20)
+    soc_pct: list[Annotated[float, Field(ge=0, le=100)]] = IN_YAML
+    rest: RestStep = IN_YAML
+    excitation: ExcitationSettings | None = IN_YAML
+    pulses: list[PulseStep] = IN_YAML
+    storage_soc_pct: tuple[float, float] | None = IN_YAML
+    sample_period_s: float = Field(default=IN_YAML, gt=0, le=60)
+    steps: list[ProtocolStep] = []
+    """In place of the capacity test, the levels and storage: a list of steps. See docs/protocols.md."""
+    allowance_pct: float | None = Field(default=None, ge=0)
+    """How far the capacity that `steps` measures may be from the published test's. By default 5 %."""
 
     @model_validator(mode="before")
     @classmethod
-    def _one_level(cls, values: Any) -> Any:
-        if isinstance(values, dict) and isinstance(values.get("soc_pct"), int | float):
-            return values | {"soc_pct": [values["soc_pct"]]}
-        return values
+    def _over_the_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        blocks = {key: cls.model_fields[key].default for key in ("rest", "excitation")}
+        values = presets.merged(blocks, given)
+        if isinstance(values.get("soc_pct"), int | float):
+            values["soc_pct"] = [values["soc_pct"]]
+        if not values.get("steps"):
+            return values
+        usual, asked = (
+            cls(),
+            cls.parse({key: values[key] for key in _NOT_WITH_STEPS if values.get(key)}, "protocol."),
+        )
+        if changed := [key for key in _NOT_WITH_STEPS if getattr(asked, key) != getattr(usual, key)]:
+            raise ValueError(f"protocol.{changed[0]} does not go with protocol.steps. Write it as steps.")
+        return {"short_test": None} | values | {"capacity": None, "soc_pct": [], "storage_soc_pct": None}
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         window = self.storage_soc_pct
         if window is not None and not 0 <= window[0] < window[1] <= 100:
             raise ValueError("protocol.storage_soc_pct must be [low,high] within 0 to 100.")
-        if self.capacity is None and (self.soc_pct or window or self.staged):
+        if self.capacity is None and (self.soc_pct or window or (self.staged and not self.steps)):
             raise ValueError("protocol.soc_pct, storage_soc_pct and staged each need protocol.capacity.")
         if self.staged and self.short_test is None:
             raise ValueError("protocol.staged needs protocol.short_test.")
         if len(set(self.soc_pct)) < len(self.soc_pct):
             raise ValueError("protocol.soc_pct names a level twice.")
+        if self.allowance_pct is not None and not self.steps:
+            raise ValueError(
+                "protocol.allowance_pct is for protocol.steps. Give protocol.capacity.allowance_pct."
+            )
+        full_test(self)
         return self
 
     @property
-    def all_pulses(self) -> list[PulseStep]:
-        return (self.short_test.pulses if self.short_test else []) + (self.pulses if self.soc_pct else [])
-
-    @property
-    def all_excitations(self) -> list[ExcitationSettings]:
-        sweeps = (self.short_test and self.short_test.excitation, self.excitation if self.soc_pct else None)
-        return [sweep for sweep in sweeps if sweep]
-
-    @property
-    def charges(self) -> bool:
-        return self.capacity is not None or any(pulse.c_rate > 0 for pulse in self.all_pulses)
-
-    @property
-    def highest_c_rate(self) -> float:
-        rates = [self.capacity.charge_c, self.capacity.discharge_c] if self.capacity else []
-        return max([0.0, *rates, *(abs(pulse.c_rate) for pulse in self.all_pulses)])
+    def capacity_allowance_pct(self) -> float:
+        if self.steps:
+            return _STEPS_ALLOWANCE_PCT if self.allowance_pct is None else self.allowance_pct
+        return self.capacity.allowance_pct if self.capacity else 0.0

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from battgrade.bench.protocol import PulseStep, RestStep
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.probing import GENTLE_C, Prober, Progress, per_cell_v, silent
+from battgrade.bench.steps import PulseStep, RestStep
 from battgrade.cycling.relaxation import predict_ocv
 from battgrade.records import Floats, Trace
 
@@ -21,6 +21,7 @@ _BLOCK_SHARE, _HOLD_BLOCK_SHARE = 0.01, 0.0015  # of the rating: the most that p
 _LONGEST_HOLD_BLOCK_S = 20.0
 _AT_LIMIT_V, _HOLD_BAND_V = 0.002, 0.008
 _CONFIRM_S = 1.0  # for which a limit must stay reached before it ends a step
+_MOST_RISE = 1.3  # of the current in a hold: it only falls there, unless a reading is wrong
 _SETTLE_CHECK_S = 30.0
 _BLOCKS_PER_CHUNK = 500
 
@@ -39,7 +40,8 @@ class Runner:
         alone: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         self._guard, self._module, self._period_s = guard, guard.module, period_s
-        self._prober, self._alone, self._ceiling_v = Prober(guard), alone, guard.module.cell_v_max
+        self._prober, self._alone = Prober(guard), alone
+        self._floor_v, self._ceiling_v = guard.module.cell_v_min, guard.module.cell_v_max
         self.probe_ohm = probe_ohm
         self.charge_ah = 0.0
         """Net charge so far."""
@@ -82,13 +84,16 @@ class Runner:
                     return
 
     @contextmanager
-    def below(self, ceiling_v: float) -> Iterator[None]:
-        """Inside this, no cell is charged higher than the ceiling."""
-        self._ceiling_v = min(ceiling_v, self._module.cell_v_max)
+    def within(self, sign: int, cell_v: float | None) -> Iterator[None]:
+        """Inside this, a current of this sign takes no cell past this voltage. None leaves the type's limit."""
+        before = self._floor_v, self._ceiling_v
+        if cell_v is not None:
+            self._floor_v = max(cell_v, self._floor_v) if sign < 0 else self._floor_v
+            self._ceiling_v = min(cell_v, self._ceiling_v) if sign > 0 else self._ceiling_v
         try:
             yield
         finally:
-            self._ceiling_v = self._module.cell_v_max
+            self._floor_v, self._ceiling_v = before
 
     def pulse(self, pulse: PulseStep) -> bool:
         """A pulse and its rest. False if a voltage limit left no room for it, or cut it short."""
@@ -108,20 +113,32 @@ class Runner:
             self._probe()  # which tells a dead lead from a pulse that was too small or too short to show
         return left_s <= _FAST_S / 2
 
-    def run_current(self, c_rate: float, taper_c: float | None = None, charge_ah: float = math.inf) -> float:
-        """Charge or discharge until `charge_ah` has passed or the string or any cell is at its limit.
+    def run_current(
+        self,
+        c_rate: float,
+        taper_c: float | None = None,
+        charge_ah: float = math.inf,
+        duration_s: float = math.inf,
+        hold_s: float = math.inf,
+    ) -> float:
+        """Charge or discharge for `charge_ah` or `duration_s`, or until the string or any cell is at its limit.
 
-        With `taper_c`, that limit is then held until the current has fallen so far. Returns the charge passed.
+        With `taper_c`, that limit is then held until the current has fallen so far, or for `hold_s`. Returns the
+        charge passed.
         """
         ohm = 2 * self._resistance_ohm()  # twice, as it grows after the probe
         limits, before_ah = self._guard.limits, self.charge_ah
         start_s = self._begin(3600 * (limits.max_charge_pct / 100 / abs(c_rate) + limits.max_hold_h))
-        at_limit = self._regulate(c_rate, taper_c or abs(c_rate), charge_ah, ohm)
+        at_limit = self._regulate(
+            c_rate, taper_c or abs(c_rate), charge_ah, ohm, start_s + duration_s, hold_s
+        )
         self._guard.set_current(0.0)
         self._load = (self._last_s - start_s, at_limit)
         return abs(self.charge_ah - before_ah)
 
-    def _regulate(self, c_rate: float, end_c: float, charge_ah: float, ohm: float) -> bool:
+    def _regulate(
+        self, c_rate: float, end_c: float, charge_ah: float, ohm: float, end_s: float, hold_s: float
+    ) -> bool:
         """An integral controller: it starts softly near a limit, and holds the voltage once there."""
         module, sign = self._module, math.copysign(1, c_rate)
         full_a, end_a, device = (
@@ -132,16 +149,24 @@ class Runner:
         trip_v = (device.v_max if sign > 0 else device.v_min) / module.series
         progress = Progress(sign, self._readings_v, module, trip_v)
         before_ah, amperes, block_s, headroom_v = self.charge_ah, 0.0, _FAST_S, self._headroom_v(sign)
+        held_a = math.inf
         while (left_ah := charge_ah - abs(self.charge_ah - before_ah)) > 1e-5 * module.rated_ah:
+            if amperes < full_a and headroom_v <= _HOLD_BAND_V:
+                end_s = min(end_s, self._last_s + hold_s)
+            if end_s - self._last_s < _FAST_S / 2:
+                break
             if headroom_v > (0 if amperes >= full_a else _AT_LIMIT_V) or amperes > end_a:
                 too_low = sign > 0 and self._headroom_v(-1) < 0
                 most_a = min(full_a, GENTLE_C * module.rated_ah) if too_low else full_a
-                amperes = max(min(amperes + headroom_v / ohm, most_a), 0.0)
+                held_a = min(held_a, amperes) if amperes and headroom_v <= _HOLD_BAND_V else held_a
+                amperes = max(min(amperes + headroom_v / ohm, most_a, _MOST_RISE * max(held_a, end_a)), 0.0)
             elif self._stays_at_limit(sign, amperes):
                 return True
             self._guard.set_current(sign * amperes)
             last_s, left_s = self._last_s, 3600 * left_ah / amperes if amperes else 0.0
-            self._read(max(min(block_s, left_s), _FAST_S), min(self._period_s, max(block_s / 4, 1)))
+            self._read(
+                max(min(block_s, left_s, end_s - last_s), _FAST_S), min(self._period_s, max(block_s / 4, 1))
+            )
             earlier_v, headroom_v = headroom_v, self._headroom_v(sign)
             approach = (earlier_v - headroom_v) / max(self._last_s - last_s, _FAST_S)
             block_s = self._next_block_s(block_s, amperes or end_a, amperes < full_a, headroom_v, approach)
@@ -193,7 +218,7 @@ class Runner:
     def _headroom_v(self, sign: float) -> float:
         """How far the nearest cell is from the limit in this direction."""
         volts = self._readings_v
-        return float(self._ceiling_v - volts.max() if sign > 0 else volts.min() - self._module.cell_v_min)
+        return float(self._ceiling_v - volts.max() if sign > 0 else volts.min() - self._floor_v)
 
     def _has_settled(self, rest: Trace, start_s: float, settle_mv: float) -> bool:
         load_s, at_limit = self._load

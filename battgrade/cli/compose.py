@@ -4,25 +4,31 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import json
 import os
 import typing
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
 import hydra
 import yaml
-from hydra.core.global_hydra import GlobalHydra
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from battgrade import presets
+from battgrade.cli.hydra_keys import HydraKeys
 from battgrade.errors import ConfigError
+from battgrade.pipeline.output import new_folder
 from battgrade.settings import Settings, alternatives
 
 _PACKAGED = "battgrade.conf"
@@ -39,6 +45,46 @@ class Composer:
     def expand(self, words: Sequence[str]) -> list[list[str]]:
         """The variants of a sweep, each as its own list of words."""
         return [list(variant) for variant in itertools.product(*(self._choices(word) for word in words))]
+
+    def is_swept(self, word: str) -> bool:
+        """A range that only a search can sample counts too."""
+        value = _split(word)[1]
+        return value.startswith(("interval(", "tag(", "int(interval(")) or self._choices(word) != [word]
+
+    def config(self, command: str, words: Sequence[str], out: Path | None = None) -> Any:
+        values = self.compose(words)
+        return self.checked(values, out or self.out(command, values))
+
+    def checked(self, values: dict[str, Any], out: Path) -> Any:
+        values = {key: value for key, value in values.items() if key != "objective"}
+        return self.schema.parse(values | {"out": out} if "out" in self.schema.model_fields else values)
+
+    def out(self, command: str, values: dict[str, Any], hydra_dir: str | None = None) -> Path:
+        """`hydra_dir` is Hydra's own key for the same folder."""
+        if hydra_dir in (None, "${out}"):
+            return Path(str(values.get("out") or new_folder(command)))
+        if values.get("out"):
+            raise ConfigError("out and hydra.run.dir or hydra.sweep.dir name the same folder. Give only one.")
+        with self._hydra():
+            return Path(OmegaConf.create(values | {"out": hydra_dir}).out)
+
+    def hydra_keys(self, words: Sequence[str]) -> HydraKeys:
+        if not words and self.config_dir is None:
+            return HydraKeys()
+        for extra in ("joblib", "optuna"):
+            is_named = any(word.endswith(f"={extra}") for word in words) or extra in self._primary_text()
+            if is_named and not any(each.name.startswith(f"hydra-{extra}") for each in distributions()):
+                raise ConfigError(
+                    f'{extra} needs an extra. Install it from the checkout: pip install ".[{extra}]"'
+                )
+        with self._hydra():
+            given, usual = (
+                OmegaConf.to_container(
+                    hydra.compose(name, overrides, return_hydra_config=True).hydra, enum_to_str=True
+                )
+                for name, overrides in ((self._primary(), self._searching(words)), (None, []))
+            )
+        return HydraKeys.of(typing.cast(dict[str, Any], given), typing.cast(dict[str, Any], usual))
 
     def compose(self, words: Sequence[str]) -> dict[str, Any]:
         """The config as plain values, not yet checked against the schema."""
@@ -69,22 +115,26 @@ class Composer:
         paths = {"/".join(key.split(".")[:depth]) for key in keys for depth in (1, 2)}
         if "instrument.driver" not in keys:  # the command only reads files
             paths.discard("instrument")
-        with self._hydra():
-            return {path: options for path in sorted(paths) if (options := _options(path))}
+        return {path: options for path in sorted(paths) if (options := _options(path))}
 
     @contextmanager
     def _hydra(self) -> Iterator[None]:
-        if self.config_dir is not None and not self.config_dir.is_dir():
-            raise ConfigError(f"--config-dir {self.config_dir}: there is no such folder.")
-        with hydra.initialize_config_module(_PACKAGED, version_base="1.3"), warnings.catch_warnings():
+        """A site's folder is Hydra's own, and ours is only on its search path, so that the site's presets win."""
+        site, start = (
+            self.config_dir,
+            hydra.initialize_config_dir if self.config_dir else hydra.initialize_config_module,
+        )
+        with start(str(site or _PACKAGED), version_base="1.3"), warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            if self.config_dir is not None:
-                loader: Any = GlobalHydra.instance().config_loader()
-                loader.get_search_path().prepend("user", f"file://{self.config_dir.resolve()}", anchor="main")
-                loader.repository.initialize_sources(loader.get_search_path())
             try:
                 yield
-            except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+            except (
+                HydraException,
+                OmegaConfBaseException,
+                yaml.YAMLError,
+                UnicodeError,
+                AttributeError,
+            ) as error:
                 lines = [line for line in str(error).split("Config search path")[0].splitlines() if line]
                 raise ConfigError(
                     f"The config is not usable: {' '.join(map(str.strip, lines[:4]))}"
@@ -94,7 +144,7 @@ class Composer:
         for override in overrides:
             if _parse(override).is_sweep_override():
                 raise ConfigError(f"{override.lstrip('+')} has several values. Add -m to sweep over them.")
-        config = hydra.compose(self.config_name, overrides)
+        config = hydra.compose(self._primary(), self._searching(overrides))
         return typing.cast(
             dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         )
@@ -103,10 +153,10 @@ class Composer:
         self, group: str, value: str, options: list[str], overrides: list[str], free_text: dict[str, str]
     ) -> None:
         """Pick a group's option. Any other value is a YAML file, or text for the schema (a circuit string)."""
-        listed = self._has_default(group)
+        listed = group in self._listed_groups
         if value in options:
             overrides.append(f"{'' if listed else '+'}{group}={value}")
-        elif value.endswith((".yaml", ".yml")) or (group == "circuit" and any(map(str.isdigit, value))):
+        elif presets.is_file_name(value) or (group == "circuit" and any(map(str.isdigit, value))):
             overrides += [f"~{group}"] if listed else []
             free_text[group] = value
         elif all(part in options for part in value.split(",")):
@@ -116,10 +166,44 @@ class Composer:
             hint = f"Did you mean {close[0]}? " if close else ""
             raise ConfigError(f"{group}={value} is not known. {hint}The choices are {', '.join(options)}.")
 
-    def _has_default(self, group: str) -> bool:
-        loader = GlobalHydra.instance().config_loader()
-        defaults = loader.compute_defaults_list(f"{self.config_name}", [], hydra.types.RunMode.RUN)
-        return group in defaults.overrides.known_choices
+    def _searching(self, overrides: Sequence[str]) -> list[str]:
+        """With the search path that the words or the site's primary config ask for, and then our own."""
+        asked = [
+            _parse(word).value() for word in overrides if word.lstrip("+").startswith("hydra.searchpath=")
+        ]
+        primary = yaml.safe_load(self._primary_text()) or {}
+        own = (
+            asked[-1]
+            if asked
+            else (primary.get("hydra") or {}).get("searchpath", [])
+            if isinstance(primary, dict)
+            else []
+        )
+        folders = [*own, *(f"file://{folder}" for folder in presets.sites() if folder != self.config_dir)]
+        path = [*dict.fromkeys(folders), f"pkg://{_PACKAGED}"]
+        return [*overrides, f"hydra.searchpath={json.dumps(path, ensure_ascii=False)}"]
+
+    def _primary(self) -> str:
+        """Hydra wants the primary config in its own folder, so a site that has none gets one that includes ours."""
+        if self.config_dir is None or self._primary_text() or self.config_name not in presets.names(""):
+            return self.config_name
+        ConfigStore.instance().store(
+            name := f"from_{self.config_name}", {"defaults": [self.config_name, "_self_"]}
+        )
+        return name
+
+    def _primary_text(self) -> str:
+        file = self.config_dir and self.config_dir / f"{self.config_name.removesuffix('.yaml')}.yaml"
+        return file.read_text(encoding="utf-8", errors="replace") if file and file.is_file() else ""
+
+    @cached_property
+    def _listed_groups(self) -> set[str]:
+        """Those in the primary config's defaults list. It is read inside `_hydra`."""
+        return set(
+            hydra.compose(
+                self._primary(), self._searching([]), return_hydra_config=True
+            ).hydra.runtime.choices
+        )
 
     def _kinds(self, key: str) -> set[Any]:
         field = self.schema.all_keys().get(key)
@@ -151,15 +235,17 @@ class Composer:
         override = _parse(f"{key}={value}")
         if not override.is_sweep_override():
             return [word]
-        with self._hydra():
-            override.config_loader = GlobalHydra.instance().config_loader()
-            return [f"{key}={choice}" for choice in override.sweep_string_iterator()]
+        if isinstance(pattern := override.value(), Glob):
+            return [f"{key}={choice}" for choice in pattern.filter(_options(key.replace(".", "/")))]
+        if override.is_interval_sweep():
+            raise ConfigError(
+                f"{word} is a range for a search. Add hydra/sweeper=optuna, or list the values."
+            )
+        return [f"{key}={choice}" for choice in override.sweep_string_iterator()]
 
 
 def _options(group: str) -> list[str]:
-    if group.startswith("hydra") or not group.replace("/", "_").isidentifier():
-        return []
-    return GlobalHydra.instance().config_loader().get_group_options(group)
+    return presets.names(group) if group.replace("/", "_").isidentifier() else []
 
 
 def _parse(override: str) -> Any:
@@ -211,7 +297,5 @@ def _merge_under(values: dict[str, Any], group: str, text: str) -> None:
     """Fill a group from a YAML file or a circuit string, under the keys that the command line set."""
     path = group.split("/")
     parent = _parent(values, path)
-    base = (
-        presets.read_yaml(Path(text).expanduser()) if text.endswith((".yaml", ".yml")) else {"topology": text}
-    )
+    base = presets.load(group, text) if presets.is_file_name(text) else {"topology": text}
     parent[path[-1]] = OmegaConf.to_container(OmegaConf.merge(base, parent.get(path[-1]) or {}))

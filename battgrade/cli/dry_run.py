@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
-from battgrade.bench.plan import planned_steps
+from battgrade.bench.drivers.hardware import HardwareSettings
+from battgrade.bench.duration import planned_steps
 from battgrade.pipeline.job import Job
 
 _TYPICAL_SOH_PCT = 80.0
@@ -34,7 +35,7 @@ def _recorded(job: Job) -> Iterator[str]:
 
 def _bench(job: Job) -> Iterator[str]:
     config, limits = job.config, job.config.limits
-    steps = list(planned_steps(config.protocol, _TYPICAL_SOH_PCT, config.protocol.max_cycles))
+    steps = list(planned_steps(config.protocol, _TYPICAL_SOH_PCT))
     yield f"Steps of protocol {config.protocol.name}, with their hours at {_TYPICAL_SOH_PCT:g} % SOH:"
     yield from (f"  {hours:6.2f}  {words}" for words, hours in steps)
     device, series = limits.for_device(config.module), config.module.series
@@ -53,6 +54,10 @@ def _bench(job: Job) -> Iterator[str]:
             f"Channel {channel.name}: {can.max_current_a:g} A DC, {can.max_ac_current_a:g} A AC, {can.cell_taps} cell "
             f"taps, {'a' if can.temperature else 'no'} temperature sensor, {'a' if can.watchdog else 'no'} watchdog."
         )
+    if not any(channel.abilities.max_ac_current_a for channel in job.channels):
+        yield "No channel has an AC source, so the sweeps above are left out."
+    if isinstance(bench := config.instrument, HardwareSettings):
+        yield f"The interlocks run every {bench.block_s:g} s. A watchdog switches off after {bench.watchdog_s} s."
     count = len(job.lot.module_ids) or config.batch.size or len(job.channels)
     rounds = max(
         [math.ceil(count / len(job.channels)), *Counter(filter(None, job.assigned.values())).values()]

@@ -30,6 +30,20 @@ COMMANDS = {
     "serve": "Offer scheduled runs of this bench to a Prefect server",
 }
 
+# What `--help` shows of the commands that have more keys than fit on a screen.
+_MODULE = "module.rated_ah module.v_min module.v_max module.series"
+_MAIN_KEYS = {
+    "grade": f"{_MODULE} batch.size batch.manifest pack.series pack.parallel prefect.enabled",
+    "analyze": f"{_MODULE} instrument.sample_period_s",
+    "curves": _MODULE,
+    "life": "module.rated_ah life.end_soh_pct",
+    "check": _MODULE,
+    "bin": "pack.series pack.parallel pack.max_resistance_spread_pct",
+    "convert": "instrument.sample_period_s instrument.current_sign instrument.sheet",
+    "fit": "fit.drop_outliers",
+}
+_WIDTH = 118
+
 _FLAGS = """\
 flags:
   -m, --multirun         sweep over comma-separated values, as in circuit=one_arc,two_arc
@@ -44,22 +58,36 @@ def overview() -> str:
     return (
         "usage: battgrade [COMMAND] [key=value ...]\n\n"
         "With no arguments, it grades a simulated demo lot.\n\n"
-        f"commands:\n{commands}\n\n{_FLAGS}\n\n`battgrade COMMAND --help` lists that command's keys and choices."
+        f"commands:\n{commands}\n\n{_FLAGS}\n\n"
+        "`battgrade COMMAND --help` shows a command's main keys, and --help-all every key."
     )
 
 
-def command_help(name: str, composer: Composer) -> str:
-    lines = [f"usage: battgrade {name} [key=value ...]", "", f"{COMMANDS[name]}."]
+def command_help(name: str, composer: Composer, everything: bool) -> str:
+    """Without `everything`: the keys that stand by themselves and the main ones of the groups, a line each."""
+    lines = [f"usage: battgrade {name} [key=value ...]", f"{COMMANDS[name]}."]
     if groups := composer.groups():
         lines += ["", "choices:"]
         lines += [
             f"  {group}={'|'.join(_usable(group, options, composer))}" for group, options in groups.items()
         ]
-    lines += ["", "keys:"]
-    composed = composer.compose([])
-    for key, field in composer.schema.all_keys().items():
-        lines.append(f"  {key}{_default(key, field, composed)}")
-        lines += textwrap.wrap(_meaning(field), 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+    composed, keys = composer.compose([]), composer.schema.all_keys()
+    if not everything:
+        main = [*(key for key in keys if "." not in key), *(key for key in _MAIN_KEYS.get(name, "").split())]
+        lines += ["", "main keys:"]
+        for key in main:
+            shown = f"  {key}{_default(key, keys[key], composed)}".ljust(30)
+            lines.append(
+                f"{shown} {textwrap.shorten(_meaning(keys[key]), _WIDTH - len(shown), placeholder=' …')}"
+            )
+        return "\n".join([*lines, "", f"`battgrade {name} --help-all` lists every key, and the flags."])
+    for group in dict.fromkeys(sorted((key.rpartition(".")[0].partition(".")[0] for key in keys), key=bool)):
+        lines += ["", f"{group or 'keys'}:"]
+        for key in (key for key in keys if key.rpartition(".")[0].partition(".")[0] == group):
+            lines.append(f"  {key}{_default(key, keys[key], composed)}")
+            lines += textwrap.wrap(
+                _meaning(keys[key]), 100, initial_indent=" " * 6, subsequent_indent=" " * 6
+            )
     return "\n".join([*lines, "", _FLAGS])
 
 
@@ -67,7 +95,11 @@ def _usable(group: str, options: list[str], composer: Composer) -> list[str]:
     """Without the packaged estimators that this command does not have."""
     field = composer.schema.all_keys().get(f"{group.replace('/', '.')}.method")
     methods = typing.get_args(field.annotation) if field else options
-    return [option for option in options if option in methods or option not in presets.names(group)]
+    return [
+        option
+        for option in options
+        if option in methods or option not in presets.paths(group, presets.PACKAGED)
+    ]
 
 
 def _default(key: str, field: FieldInfo, composed: Any) -> str:

@@ -59,13 +59,17 @@ def read_variants(folder: Path) -> list[Variant]:
         variants = [_from_sweep(folder, entry) for entry in listed]
     else:
         runs = sorted(filter(_is_variant, folder.iterdir()), key=lambda run: (run.name.zfill(9), run.name))
-        variants = [_read(Variant(run.name), run) for run in runs]
+        variants = [read_variant(run) for run in runs]
     if not variants:
         cause = "is a single run. Give the folder above it" if is_run(folder) else "holds no runs. Make some"
         raise InputError(f"input={folder} {cause}, or sweep with `battgrade -m key=a,b`.")
     if all(variant.status in (FAILED, UNREADABLE) for variant in variants):
         raise InputError(f"input={folder}: no variant has results. The first: {variants[0].error}")
     return variants
+
+
+def read_variant(folder: Path) -> Variant:
+    return _read(Variant(folder.name), folder)
 
 
 def _is_variant(folder: Path) -> bool:

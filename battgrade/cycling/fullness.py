@@ -125,7 +125,11 @@ def _shortfall_ah(steps: Sequence[Step], index: int, limits: LimitDistance, by_c
     back = max(int(np.searchsorted(charge, charge[-1] - 0.01 * limits.module.rated_ah)) - 1, 0)
     moved_ah, below_top = charge[-1] - charge[back], limits.below_top(step.rows)
     rise_v = below_top[back] - below_top[-1]
-    by_slope = max(_rested_below_top(steps, index, limits), 0.0) * moved_ah / rise_v if rise_v > 0 else np.inf
+    by_slope = (
+        max(_rested_below_top(steps, index, limits), 0.0) * moved_ah / rise_v
+        if min(rise_v, moved_ah) > 0
+        else np.inf
+    )
     if current[-1] >= 0.95 * current[back]:
         return float(by_slope)
     # In a hold, current falls in proportion to the charge to come. One cell may still rise to its own limit.

@@ -6,11 +6,11 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from battgrade import presets
 from battgrade.eis.network import SCALING
@@ -44,8 +44,22 @@ class CircuitSettings(Settings):
     """Keep unlike arcs in the order written, fastest first, even where another order fits better."""
     arcs_in_band: bool = False
     """Prefer a fit whose arcs peak within the measured band, unless another has half its sum of squares."""
-    candidates: list[str] = Field(default_factory=list)
+    candidates: list[str | dict[str, Any]] = Field(default_factory=list)
     """Instead of a topology: the presets, YAML files or strings from which one is chosen for the batch."""
+
+    @field_validator("candidates")
+    @classmethod
+    def _with_the_sites_own(cls, given: list[str | dict[str, Any]]) -> list[str | dict[str, Any]]:
+        """These are written out, so that neither a worker nor the stored config needs the site's folder."""
+        names = presets.paths("circuit", *presets.sites()) if presets.sites() else {}
+        own = {
+            name: {"name": name} | presets.load("circuit", name)
+            for name in names
+            if {name, "*"} & set(map(str, given))
+        }
+        more = [name for name in own if name not in given and not own[name].get("candidates")]
+        listed = [each for text in given for each in (more if text == "*" else [text])]
+        return [own.get(each, each) if isinstance(each, str) else each for each in listed]
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -63,18 +77,20 @@ class CircuitSettings(Settings):
     @classmethod
     def named(cls, text: str | Path) -> CircuitSettings:
         """A preset by its name, a YAML file by its path, or a circuit string."""
-        return cls.parse(_values(str(text)), "circuit.")
+        return cls.parse(values_of(str(text)), "circuit.")
 
     def choices(self) -> list[CircuitSettings]:
         """The candidates, or this circuit alone."""
-        listed = [_values(text) for text in self.candidates]
+        listed = [values_of(each) if isinstance(each, str) else each for each in self.candidates]
         if any(values.get("candidates") for values in listed):
             raise ConfigError("circuit.candidates must be circuits, without candidates of their own.")
         return [CircuitSettings.parse(values, "circuit.") for values in listed] or [self]
 
 
-def _values(text: str) -> dict[str, object]:
-    is_string = re.fullmatch(r"([A-Z]|[ps]\s*\().*", text) and not text.endswith((".yaml", ".yml"))
+def values_of(text: str) -> dict[str, Any]:
+    """The keys of a preset, of a YAML file, or of a circuit string such as R0-p(R1,C1)."""
+    is_named = text in presets.names("circuit") or presets.is_file_name(text)
+    is_string = re.fullmatch(r"([A-Z]|[ps]\s*\().*|.*\d.*", text) and not is_named
     return {"topology": text} if is_string else presets.load("circuit", text)
 
 

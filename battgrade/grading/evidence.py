@@ -26,6 +26,7 @@ class Evidence:
         self.record, self.module = record, module
         self._folder, self._confidence_pct = ModuleFolder(run, record.module_id), confidence_pct
         self._logs: dict[str, Log] = {}
+        self._spectra: dict[str, Spectrum] = {}
 
     def log(self, measurement: Measurement) -> Log:
         if measurement.name not in self._logs:
@@ -45,7 +46,9 @@ class Evidence:
         return measurement.finished if measurement.dated_by in ("contents", "name") else None
 
     def spectrum(self, measurement: Measurement) -> Spectrum:
-        return self._folder.spectrum(measurement.name)
+        if measurement.name not in self._spectra:
+            self._spectra[measurement.name] = self._folder.spectrum(measurement.name)
+        return self._spectra[measurement.name]
 
     @cached_property
     def swept(self) -> list[Measurement]:

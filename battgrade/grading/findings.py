@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
+from battgrade.bench.plan import OWN_STEPS
 from battgrade.cycling.correction import to_reference
 from battgrade.cycling.limits import series_count
 from battgrade.cycling.log import Log
 from battgrade.cycling.resistance import dc_resistance
-from battgrade.grading.agreement import compare_manifest, compare_tests
+from battgrade.grading.agreement import compare_tests
 from battgrade.grading.balance import balance
-from battgrade.grading.charge_state import charge_state, resting_voltage
 from battgrade.grading.evidence import Evidence
+from battgrade.grading.final_state import counted_soc_pct, resting_voltage
 from battgrade.grading.intake import Verdict, refusal, self_discharge_mv_per_day
-from battgrade.grading.rapid.short_test import estimate_module
+from battgrade.grading.performance import performance
 from battgrade.grading.remarks import read_remarks
 from battgrade.grading.settings import Grader, GradeSettings
 
@@ -46,6 +47,23 @@ class Findings:
     """In ohms, by kind. Which kind counts is settled for the whole lot."""
     cells: list[dict[str, Any]] = field(default_factory=list)
     """A row for each cell in series, where their voltages were logged."""
+    counted_soc_pct: float | None = None
+    is_settled: bool = True
+    """Whether the later stages have nothing to add, as after a refusal at intake."""
+
+    @classmethod
+    def of_error(cls, module_id: str, why: str) -> Findings:
+        return cls({"module_id": module_id}, verdict=Verdict("error", None, why))
+
+    def copy(self) -> Findings:
+        """For a stage to add to, so that one that is run again starts from the same findings."""
+        return replace(
+            self,
+            row=dict(self.row),
+            notes=[*self.notes],
+            doubts=[*self.doubts],
+            resistances=dict(self.resistances),
+        )
 
 
 def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Findings:
@@ -56,16 +74,18 @@ def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Find
     found.row |= {"arrival_ocv_v": arrival.ocv_v, "imbalance_mv": arrival.imbalance_mv}
     found.row |= {"self_discharge_mv_per_day": self_discharge_mv_per_day(record.entry, arrival)}
     found.row |= resting_voltage(evidence)
-    if _add_intake(found, evidence, settings):
-        return found
-    _add_capacity(found, evidence, grader, error_pct)
-    _add_estimate(found, evidence, grader)
-    _add_agreement(found, evidence, settings)
-    cells = balance(evidence, settings.confidence_pct)
-    found.cells, found.resistances = cells.cells, _resistances(evidence)
-    soc, note = charge_state(evidence, grader, found.row, found.estimate)
-    found.row |= cells.row | soc
-    found.notes += [*cells.notes, *filter(None, [note])]
+    if not _add_intake(found, evidence, settings):
+        found.is_settled = False
+        _add_capacity(found, evidence, grader, error_pct)
+        _add_agreement(found, evidence, settings)
+        cells = balance(evidence, settings.confidence_pct)
+        found.cells, found.resistances, found.counted_soc_pct = (
+            cells.cells,
+            _resistances(evidence),
+            counted_soc_pct(evidence),
+        )
+        found.row |= cells.row | performance(evidence)
+        found.notes += cells.notes
     return found
 
 
@@ -98,7 +118,7 @@ def _add_intake(found: Findings, evidence: Evidence, settings: GradeSettings) ->
 
 def _add_agreement(found: Findings, evidence: Evidence, settings: GradeSettings) -> None:
     doubts, notes = compare_tests(evidence)
-    found.doubts += [*doubts, *compare_manifest(evidence, found.row.get("capacity_ah"))]
+    found.doubts += doubts
     found.notes += notes
     if doubts or (found.row.get("soh_low_pct") or 0) > settings.grading.max_soh_pct:
         found.measured_soh_pct = None
@@ -124,7 +144,8 @@ def _add_capacity(found: Findings, evidence: Evidence, grader: Grader, error_pct
     if evidence.capacity is None:
         causes = [f"{log.name}: {each.why_incomplete}" for log, each in evidence.discharges]
         lack = f"no complete discharge ({causes[-1]})" if causes else "no capacity test"
-        found.why_no_soh = f"It has {lack}. Discharge it from full to the cut-off."
+        remedy = "If the limits are right, discharge" if "module.v_m" in lack else "Discharge"
+        found.why_no_soh = f"It has {lack}. {remedy} it from full to the cut-off."
         return
     discharge, module, soh = evidence.capacity[1], evidence.module, grader.settings.estimator.soh
     c_rate, celsius = -discharge.current_a / module.rated_ah, _test_temperature_c(evidence)
@@ -145,7 +166,7 @@ def _add_capacity(found: Findings, evidence: Evidence, grader: Grader, error_pct
     half_ah = level * float(np.hypot(share * capacity_ah, (capacity_ah - discharge.capacity_ah) / 4))
     low_ah = capacity_ah - half_ah - discharge.uncertainty_ah
     high_ah = capacity_ah + half_ah + discharge.uncertainty_ah + (discharge.short_of_full_ah or 0.0)
-    found.row |= _soh_columns(capacity_ah, low_ah, high_ah, module.rated_ah) | {"soh_source": "measured"}
+    found.row |= soh_columns(capacity_ah, low_ah, high_ah, module.rated_ah) | {"soh_source": "measured"}
     found.row |= {
         "energy_wh": discharge.energy_wh * capacity_ah / discharge.capacity_ah,
         "test_c_rate": c_rate,
@@ -184,28 +205,7 @@ def _test_temperature_c(evidence: Evidence) -> float | None:
     return celsius if np.isfinite(celsius) else evidence.arrival.temperature_c
 
 
-def _add_estimate(found: Findings, evidence: Evidence, grader: Grader) -> None:
-    settings = grader.settings
-    estimate = found.estimate = estimate_module(evidence, grader)
-    if estimate is not None:
-        found.row |= {"estimated_soh_pct": estimate["soh_pct"], "estimated_grade": estimate["grade"]}
-    always = settings.estimator.soh.method == "rapid" and not settings.protocol.staged
-    if found.measured_soh_pct is not None and not always:
-        return
-    if always:
-        found.row |= dict.fromkeys([*_soh_columns(0, 0, 0, 1), "energy_wh", "soh_source", "test_c_rate"])
-        found.why_no_soh = "It has no short test to estimate from. Run one, or use estimator/soh=capacity."
-    if estimate is None:
-        return
-    unsettled = f"Its short test does not settle the grade ({estimate['reason']}). Run a capacity test."
-    found.why_no_soh = None if estimate["status"] == "graded" else unsettled
-    if estimate["soh_pct"] is not None:
-        rated_ah = settings.module.rated_ah
-        middle, low, high = (estimate[f"soh{end}_pct"] / 100 * rated_ah for end in ("", "_low", "_high"))
-        found.row |= _soh_columns(middle, low, high, rated_ah) | {"soh_source": "estimated"}
-
-
-def _soh_columns(capacity_ah: float, low_ah: float, high_ah: float, rated_ah: float) -> dict[str, Any]:
+def soh_columns(capacity_ah: float, low_ah: float, high_ah: float, rated_ah: float) -> dict[str, Any]:
     amounts = {"": capacity_ah, "_low": max(low_ah, 0.0), "_high": high_ah}
     capacities = {f"capacity{end}_ah": ah for end, ah in amounts.items()}
     return capacities | {f"soh{end}_pct": 100 * ah / rated_ah for end, ah in amounts.items()}
@@ -214,8 +214,12 @@ def _soh_columns(capacity_ah: float, low_ah: float, high_ah: float, rated_ah: fl
 def _resistances(evidence: Evidence) -> dict[str, float]:
     """One figure of each kind that the module has. The spectrum's is added once it is fitted."""
     record = evidence.record
-    levels = sorted(record.of_kind("level"), key=lambda level: abs((level.soc_pct or 0) - 50))
-    logs = [evidence.log(each) for each in [*levels[:1], *record.of_kind("short")]] + evidence.logs(
+    levels = sorted(
+        (each for each in record.of_kind("level") if each.has_trace),
+        key=lambda level: abs((level.soc_pct or 0) - 50),
+    )
+    own = [each for each in [*levels, *record.of_kind("capacity")] if each.name.startswith(OWN_STEPS)]
+    logs = [evidence.log(each) for each in [*levels[:1], *record.of_kind("short"), *own]] + evidence.logs(
         "recorded"
     )
     kinds = {

@@ -21,6 +21,7 @@ from battgrade.grading.words import (
     Mark,
     Phrases,
 )
+from battgrade.readers.lot import mentions
 from battgrade.store.modules import Entry
 
 # A word that the table does not list counts as the listed word of its kind does: "vented" as "damaged".
@@ -31,6 +32,7 @@ _ASIDES = {
     vocabulary.SIDE_NOTE_HEADING: "A note or comment on it says '{}', which may mean damage. Look at the module. "
     "If it is sound, correct that note.",
 }
+_FROM_FILES = (mentions.PATH_WORDS, mentions.LIST_WORDS, "remark in ", "text of its own file")
 _SHORTEST_ANYWHERE = 4  # letters: a table's code such as "3" or "C" means nothing outside the appearance
 
 
@@ -104,6 +106,9 @@ def _add_other(remarks: Remarks, heading: str, text: str, table: GradeTable) -> 
         remarks.holds.append(
             f"The manifest has {cell}, which may mean damage. Look at the module. If it is damaged, say so in "
             "its appearance; if not, correct that entry."
+            if not heading.startswith(_FROM_FILES)
+            else f"The lot's files say '{text}' of it ({heading}), which may mean damage. Look at the module. If it is "
+            "sound, correct that name or note."
         )
     elif any(mark.kind == UNKNOWN for mark in marks):
         remarks.notes.append(f"The remark {cell} was searched only for words of damage.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -15,21 +15,25 @@ from battgrade.errors import ConfigError
 from battgrade.estimators.life.fleet import Fleet, LifeSettings, read_fleet
 from battgrade.estimators.soc.tracking import SocSettings
 from battgrade.estimators.soh.calibration import Calibration
+from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.grading.table import GradeTable
-from battgrade.packs.matching import PackSettings
 from battgrade.records import ModuleType
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
+from battgrade.targets import Pluggable
 
 
-class SohSettings(Settings):
+class SohSettings(Pluggable):
+    defaults_in = ("estimator/soh/capacity", "estimator/soh/rapid")
     method: Literal["capacity", "rapid"] = "capacity"
     """`capacity` estimates SOH only where none was measured; `rapid` always does. Estimates need a calibration."""
-    recorded_error_pct: float = Field(default=0.5, ge=0)
-    """The 90 % bound on a capacity from a recorded file: the cycler's accuracy and the test's repeatability."""
-    reference_c_rate: float = Field(default=0.2, gt=0)
-    """The rate to which module.alpha brings a capacity."""
-    reference_temperature_c: float = 25
-    """The temperature to which module.beta brings a capacity."""
+    recorded_error_pct: float = Field(default=IN_YAML, ge=0)
+    reference_c_rate: float = Field(default=IN_YAML, gt=0)
+    reference_temperature_c: float = IN_YAML
+    regression: RegressionSettings = IN_YAML
+
+    @property
+    def name(self) -> str:
+        return self.target or self.method
 
 
 class Estimators(Settings):
@@ -46,7 +50,6 @@ class GradeSettings(Settings):
     calibration: Path | None = None
     """A folder from `calibrate`, for estimates from the short test."""
     grading: GradeTable
-    pack: PackSettings = PackSettings()
     life: LifeSettings = LifeSettings()
     confidence_pct: float = Field(default=90, ge=50, lt=100)
     """The level of the intervals."""
@@ -55,9 +58,9 @@ class GradeSettings(Settings):
 
     @model_validator(mode="after")
     def _has_calibration(self) -> Self:
-        if self.calibration is None and self.estimator.soh.method == "rapid" and not self.protocol.staged:
+        if self.calibration is None and self.estimator.soh.name == "rapid" and not self.protocol.staged:
             raise ValueError("estimator/soh=rapid needs calibration=FOLDER. `battgrade calibrate` makes one.")
-        if self.calibration is None and self.estimator.soc.method == "impedance":
+        if self.calibration is None and self.estimator.soc.name == "impedance":
             raise ValueError(
                 "estimator/soc=impedance needs calibration=FOLDER, from protocol=soc_calibration."
             )
@@ -66,7 +69,7 @@ class GradeSettings(Settings):
     @property
     def staging(self) -> bool:
         """Whether short tests decide who gets a capacity test."""
-        return self.protocol.staged and self.calibration is not None
+        return self.protocol.staged and bool(self.calibration or self.estimator.soh.target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,19 +79,25 @@ class Grader:
     settings: GradeSettings
     calibration: Calibration | None
     fleet: Fleet | None
+    own_soh: Any = None
+    """The user's own estimator of SOH, if there is one."""
 
     @classmethod
     def load(cls, settings: GradeSettings) -> Grader:
+        soh = settings.estimator.soh
         calibration = Calibration.load(settings.calibration) if settings.calibration else None
         if calibration is not None:
-            if calibration.soc_curve is None and settings.estimator.soc.method == "impedance":
+            if calibration.soc_curve is None and settings.estimator.soc.name == "impedance":
                 raise ConfigError(
                     f"calibration={settings.calibration} has no curve for estimator/soc=impedance. "
                     "Measure one with protocol=soc_calibration, then run `calibrate`."
                 )
-            if calibration.soh is None and (settings.staging or settings.estimator.soh.method == "rapid"):
+            if calibration.soh is None and not soh.target and (settings.staging or soh.method == "rapid"):
                 raise ConfigError(f"calibration={settings.calibration} has no model of SOH, only of SOC.")
         fleet = read_fleet(settings.life.fleet) if settings.life.fleet else None
         if fleet is not None:
             fleet.check(settings.module.rated_ah, settings.life)
-        return cls(settings, calibration, fleet)
+        settings.estimator.soc.estimator()  # so that a mistake in a `_target_` shows before any work
+        return cls(
+            settings, calibration, fleet, soh.make("estimator.soh", ("estimate",)) if soh.target else None
+        )

@@ -19,7 +19,7 @@ _LARGEST_FRACTION = 1.2  # no grade starts above 120 % SOH, and no table's best 
 
 @cache
 def _default() -> dict[str, Any]:
-    return presets.load("grading", "default")
+    return presets.read_yaml(presets.PACKAGED / "grading" / "default.yaml")
 
 
 class GradeLimits(Settings):

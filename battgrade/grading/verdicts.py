@@ -22,6 +22,8 @@ from battgrade.grading.table import REJECT
 
 Row = dict[str, Any]
 
+# A full module may still be relaxing, as much as the rest of its lot or else as much as LFP does. Beyond that it leaks.
+_FULL_FALL_MV_PER_DAY, _RELAXING_MV_PER_DAY = 5.0, 40.0
 _SHARE_ABOVE_RATING = 0.25  # of a lot: more modules than that above the rating are no accident
 _FITTING_C_RATE = 0.45  # whoever tested this fast took the modules to be about as large as the rating says
 _WORN_OUT_PCT = 50.0
@@ -121,6 +123,14 @@ def _far_figures(rows: Sequence[Row]) -> list[list[str]]:
                 f"{np.nanmin(others):.4g} to {np.nanmax(others):.4g} {unit}. Check the figure, its unit and the "
                 "module's type, or measure it again."
             )
+    falls = np.array([row.get("self_discharge_full_mv_per_day") for row in rows], dtype=float)
+    known = falls[np.isfinite(falls)]
+    most = _FULL_FALL_MV_PER_DAY + (2 * max(np.median(known), 0) if len(known) >= 4 else _RELAXING_MV_PER_DAY)
+    for place in np.flatnonzero(falls > most):
+        doubts[place].append(
+            f"Half a day after a full charge it still fell by {falls[place]:.1f} mV a day and cell, which may be a "
+            "leak. Check its self-discharge with two resting voltages some days apart, from a test without that rest."
+        )
     return doubts
 
 

@@ -90,7 +90,9 @@ def column_notes(modules: pl.DataFrame) -> list[str]:
 
 def _other_columns(modules: pl.DataFrame) -> list[str]:
     """The columns that give the matching no figure, grade or status, and that `grade` did not compute."""
-    from battgrade.grading.results import MODULES  # It needs the settings of packs, so it is imported late.
+    from battgrade.grading.modules_table import (
+        MODULES,  # It needs the settings of packs, so it is imported late.
+    )
 
     known = {*TEXT, *NUMBERS, *(MODULES if _is_of_a_run(modules) else ())}
     return [name for name in _with_plain_names(modules).columns if name not in known]

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from battgrade import presets
-from battgrade.bench.instruments import BenchSettings
+from battgrade.bench.instruments import BenchSettings, with_driver
 from battgrade.bench.safety.limits import Limits
-from battgrade.errors import InputError
+from battgrade.eis.circuit import values_of
+from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.soh.calibration import FOLDER, Calibration
 from battgrade.grading.settings import GradeSettings
-from battgrade.pipeline.output import CommandConfig
+from battgrade.packs.matching import PackSettings
+from battgrade.pipeline.output import CommandConfig, new_folder
 from battgrade.readers.settings import ReadSettings
 from battgrade.settings import Settings
 from battgrade.store.lot import has_lot
@@ -55,6 +59,11 @@ class AnalysisSettings(Settings):
     """A running Dask scheduler, whose workers see the same folders, in place of a local cluster."""
 
 
+class PrefectSettings(Settings):
+    enabled: bool = True
+    """With false there is no flow and no server, so a small lot is graded sooner and the UI does not show it."""
+
+
 class _Lot(CommandConfig):
     input: Path | None = None
     """A folder of recorded files, or a finished run to grade again. It implies instrument=files."""
@@ -63,10 +72,26 @@ class _Lot(CommandConfig):
 
 
 class GradeConfig(GradeSettings, _Lot):
+    pack: PackSettings = PackSettings()
     limits: Limits = Limits()
+    prefect: PrefectSettings = PrefectSettings()
     analysis: AnalysisSettings = AnalysisSettings()
     dry_run: bool = False
     """Print the steps, the limits and the expected end, and switch nothing on."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """From Python: a group may be a preset's name or a YAML file, and what is left out is as in grade.yaml."""
+        values, usual = dict(given), presets.load("", "grade")
+        for group in {"instrument", "module", "protocol", "circuit", "grading"} & set(values):
+            values[group] = group_values(group, values[group])
+        if isinstance(own := values.get("estimator", {}), Mapping):
+            chosen = {
+                kind: group_values(f"estimator/{kind}", own[kind]) for kind in {"soc", "soh"} & set(own)
+            }
+            values["estimator"] = usual.get("estimator", {}) | dict(own) | chosen
+        values = usual | values
+        return cls.parse(values | {"out": values.get("out") or new_folder("grade")})
 
     @model_validator(mode="before")
     @classmethod
@@ -74,10 +99,8 @@ class GradeConfig(GradeSettings, _Lot):
         if not isinstance(given, dict):
             return given
         values, source = dict(given), Path(str(given["input"])) if given.get("input") else None
-        values["instrument"] = _under(
-            values.get("instrument"), {"driver": "files" if source else "simulated"}
-        )
-        earlier = _earlier_config(source) if source else {}
+        values["instrument"] = with_driver(values.get("instrument"), "files" if source else "simulated")
+        earlier = _earlier_config(source) if source and (source.exists() or not given.get("module")) else {}
         if earlier.get("calibration") and source is not None and "calibration" not in given:
             values["calibration"] = source / FOLDER
         simulated = isinstance(values["instrument"], dict) and values["instrument"]["driver"] == "simulated"
@@ -85,7 +108,7 @@ class GradeConfig(GradeSettings, _Lot):
         module = module or (presets.load("module", DEMO_MODULE) if simulated else {})
         values["module"] = _module(values.get("module"), module)
         protocol = values.get("protocol")
-        if not (isinstance(protocol, dict) and "name" in protocol):
+        if not (isinstance(protocol, dict) and ("name" in protocol or protocol.get("steps"))):
             values["protocol"] = _under(protocol, earlier.get("protocol") or presets.load("protocol", "full"))
         return values
 
@@ -98,6 +121,10 @@ class GradeConfig(GradeSettings, _Lot):
             raise ValueError(
                 f"input= is for recorded files, not instrument={driver}. A manifest is batch.manifest=."
             )
+        if not self.prefect.enabled and self.analysis != AnalysisSettings():
+            raise ValueError(
+                "The keys under analysis. need Prefect. Leave them out, or prefect.enabled=false."
+            )
         if driver == "simulated" and self.batch.earlier_run is not None:
             raise ValueError(
                 "batch.earlier_run does not apply to the simulator, whose modules arrive afresh."
@@ -105,16 +132,21 @@ class GradeConfig(GradeSettings, _Lot):
         return self
 
 
+def group_values(group: str, given: Any) -> dict[str, Any]:
+    """The keys themselves, or those of a preset, a YAML file or a circuit string."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    if not isinstance(given, str | PathLike):
+        raise ConfigError(
+            f"{group}={given!r:.60} is not usable. Give a preset's name, a YAML file or a dict."
+        )
+    return values_of(str(given)) if group == "circuit" else presets.load(group, str(given))
+
+
 def _under(given: Any, defaults: dict[str, Any]) -> Any:
-    """`given` over `defaults`, key by key at any depth."""
-    if not isinstance(given, dict):
-        return defaults if given is None else given
-    nested = {
-        key: _under(value, defaults[key])
-        for key, value in given.items()
-        if isinstance(value, dict) and isinstance(defaults.get(key), dict)
-    }
-    return defaults | given | nested
+    if isinstance(given, dict):
+        return presets.merged(defaults, given)
+    return defaults if given is None else given
 
 
 def _module(given: Any, brought: dict[str, Any]) -> Any:

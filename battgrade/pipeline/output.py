@@ -1,19 +1,15 @@
-"""What commands share: the base of their schemas, their output folder and their terminal lines."""
+"""What commands share: the base of their schemas, and their output folder."""
 
 from __future__ import annotations
 
-import re
-import sys
+import itertools
 from collections.abc import Collection, Iterable
-from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
-from typing import TextIO
 
 from battgrade.errors import ConfigError
 from battgrade.settings import Settings
 from battgrade.store.run import start_run
-
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class CommandConfig(Settings):
@@ -21,6 +17,12 @@ class CommandConfig(Settings):
 
     out: Path
     """The output folder. By default a new dated one under outputs/."""
+
+
+def new_folder(command: str) -> Path:
+    stem = f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{command}"
+    folders = (Path("outputs", stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
 
 
 def open_output(
@@ -43,23 +45,3 @@ def require_apart(config: CommandConfig, inputs: Iterable[Path], writes: Collect
         stem_taken = path.stem.lower() in {*writes, "config", "run"}
         if path.resolve() == out or (stem_taken and path.resolve().parent == out):
             raise ConfigError(f"out={config.out} would write over the input {path}. Choose another folder.")
-
-
-def printable(text: str) -> str:
-    """Text without the control characters that a terminal would act on."""
-    return _CONTROL_CHARACTERS.sub("?", text)
-
-
-def say(text: str) -> None:
-    _write(sys.stdout, text)
-
-
-def warn(text: str) -> None:
-    _write(sys.stderr, text)
-
-
-def _write(stream: TextIO, text: str) -> None:
-    """One write, so that threads' lines do not mix. A closed terminal or pipe must not end a night's run."""
-    with suppress(OSError):
-        stream.write(f"{printable(text)}\n")
-        stream.flush()

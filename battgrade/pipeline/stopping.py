@@ -1,23 +1,16 @@
-"""Stopping a run: on a signal, on Cancel in Prefect, or from inside. Prefect itself stops no running thread."""
+"""Stopping a run: on a signal, or on a request from outside or inside."""
 
 from __future__ import annotations
 
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import copy_context
+from contextlib import contextmanager
 from typing import Any
-from uuid import UUID
-
-from prefect import get_client
-from prefect.client.schemas.objects import StateType
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
 ]
-_POLL_S = 2.0
-_BUTTONS = {StateType.CANCELLING: "Cancel", StateType.CANCELLED: "Cancel", StateType.PAUSED: "Pause"}
 
 
 class Stop:
@@ -32,20 +25,17 @@ class Stop:
         self.event.set()
 
     @contextmanager
-    def listening(self, flow_run_id: UUID) -> Iterator[None]:
-        """Enter this inside the flow's body, since Prefect replaces any earlier handler."""
+    def listening(self) -> Iterator[None]:
+        """Take the signals. In a flow, enter this inside its body, since Prefect replaces any earlier handler."""
         in_main = threading.current_thread() is threading.main_thread()
         earlier = {
             number: signal.signal(number, self._on_signal)
             for number in _SIGNALS
             if self._takes(number, in_main)
         }
-        over = threading.Event()
-        threading.Thread(target=copy_context().run, args=(self._poll, flow_run_id, over), daemon=True).start()
         try:
             yield
         finally:
-            over.set()
             for number, handler in earlier.items():
                 signal.signal(number, handler)
 
@@ -71,14 +61,3 @@ class Stop:
 
     def _on_signal(self, number: int, frame: Any) -> None:
         self.request(signal.Signals(number).name)
-
-    def _poll(self, flow_run_id: UUID, over: threading.Event) -> None:
-        while not over.wait(_POLL_S):
-            # A server that cannot be reached is no reason to stop.
-            with suppress(Exception), get_client(sync_client=True, httpx_settings={"timeout": 5}) as client:
-                while not over.is_set():
-                    state = client.read_flow_run(flow_run_id).state
-                    if state is not None and state.type in _BUTTONS:
-                        self.request(f"{_BUTTONS[state.type]} in Prefect")
-                        return
-                    over.wait(_POLL_S)

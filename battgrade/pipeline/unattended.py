@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import io
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import redirect_stderr, redirect_stdout, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import yaml
-
 from battgrade.bench.loading.loader import is_pending
-from battgrade.cli import main as cli
 from battgrade.errors import BattgradeError, InputError
+from battgrade.pipeline.config import GradeConfig
 from battgrade.readers.manifest.table import read_manifest
 from battgrade.store.files import read_versioned, safe_name, write_json
 from battgrade.store.lot import LOT_FILE, read_lot
@@ -37,22 +34,16 @@ class Plan:
     retest: list[str]
 
 
-def plans_of(words: Sequence[str]) -> list[Plan]:
-    """One for each variant of a sweep. A command that is unusable has none, and says why when it is run."""
-    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(io.StringIO()):
-        cli.execute([*words, "--cfg", "job"])
+def plans_of(configs: Sequence[GradeConfig]) -> list[Plan]:
+    """One for each variant that has a real bench and a manifest."""
     plans = []
-    for config in yaml.safe_load_all(printed.getvalue()):
-        batch = config["batch"]
-        if config["instrument"]["driver"] not in _NO_HARDWARE and batch["manifest"] and not config["dry_run"]:
+    for config in configs:
+        batch = config.batch
+        if config.instrument.driver not in _NO_HARDWARE and batch.manifest and not config.dry_run:
             with suppress(InputError):
-                ids = [entry.module_id for entry in read_manifest(Path(batch["manifest"]))]
-                earlier = Path(batch["earlier_run"]).resolve() if batch["earlier_run"] else None
-                plans.append(
-                    Plan(
-                        Path(batch["manifest"]), ids, Path(config["out"]).resolve(), earlier, batch["retest"]
-                    )
-                )
+                ids = [entry.module_id for entry in read_manifest(batch.manifest)]
+                earlier = batch.earlier_run and batch.earlier_run.resolve()
+                plans.append(Plan(batch.manifest, ids, config.out.resolve(), earlier, batch.retest))
     return plans
 
 

@@ -9,55 +9,38 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from battgrade.readers.tables.units import QUANTITY, factor
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 
 
 class Columns(Settings):
     """Each column by its name in the file, or by its number counted from 1."""
 
-    time: str | None = None
-    """The time column, by name or by number from 1."""
-    current: str | None = None
-    """The current column."""
-    voltage: str | None = None
-    """The column of the whole module's voltage."""
-    temperature: str | None = None
-    """The temperature column."""
-    cycle: str | None = None
-    """The cycle counter's column."""
-    step: str | None = None
-    """The step counter's column."""
-    mode: str | None = None
-    """The column that says charge or discharge, for a current without a sign."""
-    frequency: str | None = None
-    """The frequency column."""
-    z_real: str | None = None
-    """The column of the impedance's real part."""
-    z_imag: str | None = None
-    """The column of the impedance's imaginary part."""
-    magnitude: str | None = None
-    """The column of the impedance's magnitude."""
-    phase: str | None = None
-    """The column of the impedance's phase."""
+    defaults_in = ("instrument/files:columns",)
+    time: str | None = IN_YAML
+    current: str | None = IN_YAML
+    voltage: str | None = IN_YAML
+    temperature: str | None = IN_YAML
+    cycle: str | None = IN_YAML
+    step: str | None = IN_YAML
+    mode: str | None = IN_YAML
+    frequency: str | None = IN_YAML
+    z_real: str | None = IN_YAML
+    z_imag: str | None = IN_YAML
+    magnitude: str | None = IN_YAML
+    phase: str | None = IN_YAML
 
 
 class Units(Settings):
     """Units that take the place of those in a file's header."""
 
-    time: str | None = None
-    """Unit of the time column: s, ms, min, h or d."""
-    current: str | None = None
-    """Unit of current: A, mA or uA."""
-    voltage: str | None = None
-    """Unit of voltage: V or mV."""
-    temperature: str | None = None
-    """Unit of temperature: C, K or F."""
-    frequency: str | None = None
-    """Unit of frequency: Hz, kHz, mHz or rad/s."""
-    impedance: str | None = None
-    """Unit of impedance: ohm, mohm or uohm."""
-    phase: str | None = None
-    """Unit of phase: deg or rad."""
+    defaults_in = ("instrument/files:units",)
+    time: str | None = IN_YAML
+    current: str | None = IN_YAML
+    voltage: str | None = IN_YAML
+    temperature: str | None = IN_YAML
+    frequency: str | None = IN_YAML
+    impedance: str | None = IN_YAML
+    phase: str | None = IN_YAML
 
     @model_validator(mode="after")
     def _known(self) -> Self:
@@ -74,24 +57,17 @@ class Units(Settings):
 class ReadSettings(Settings):
     """How to read recorded files. Whatever is left out is found from each file."""
 
-    sample_period_s: float | None = Field(default=None, gt=0)
-    """Time between rows, for a file that has no time column."""
-    columns: Columns = Columns()
-    units: Units = Units()
-    current_sign: Literal["charge_positive", "discharge_positive"] | None = None
-    """Which direction the file's positive current has."""
-    imag_sign: Literal["capacitive_negative", "capacitive_positive"] | None = None
-    """The sign of a capacitive imaginary part (or phase) in the file's numbers."""
-    encoding: str | None = None
-    """The encoding of text files without a byte-order mark, such as cp1252 or cp949."""
-    decimal: Literal["point", "comma"] | None = None
-    """The decimal mark, where 1,234 could be read two ways."""
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    """The order of day, month and year, where 01/02/2024 could be read two ways."""
-    sheet: str | None = None
-    """The one sheet of a workbook to read."""
-    id_pattern: str | None = None
-    """A regular expression whose group takes a module's id from a file's path within the lot."""
+    defaults_in = ("instrument/files",)
+    sample_period_s: float | None = Field(default=IN_YAML, gt=0)
+    columns: Columns = IN_YAML
+    units: Units = IN_YAML
+    current_sign: Literal["charge_positive", "discharge_positive"] | None = IN_YAML
+    imag_sign: Literal["capacitive_negative", "capacitive_positive"] | None = IN_YAML
+    encoding: str | None = IN_YAML
+    decimal: Literal["point", "comma"] | None = IN_YAML
+    date_order: Literal["dmy", "mdy", "ymd"] | None = IN_YAML
+    sheet: str | None = IN_YAML
+    id_pattern: str | None = IN_YAML
 
     @field_validator("id_pattern")
     @classmethod

@@ -1,4 +1,4 @@
-"""What `calibrate` leaves in a folder: the calibration, its validation table, and a page that judges it."""
+"""The page that judges a calibration."""
 
 from __future__ import annotations
 
@@ -10,13 +10,12 @@ import polars as pl
 
 from battgrade.estimators.soc.curve import SocCurve
 from battgrade.estimators.soc.impedance import NAMES
-from battgrade.estimators.soh.calibration import FOLDER, Calibration
+from battgrade.estimators.soh.calibration import Calibration
 from battgrade.estimators.soh.model import Model
-from battgrade.grading.rapid.check import Scores, validate
+from battgrade.grading.rapid.check import Scores
 from battgrade.grading.rapid.risk import risk_limit
 from battgrade.grading.table import REJECT, GradeTable
 from battgrade.report.pages import Figure, Section, figure, label, write_plots
-from battgrade.store.tables import write_table
 
 PAGE = "validation.html"
 
@@ -25,16 +24,17 @@ _FEW_IN_A_GRADE = 3
 _GREY, _GREEN, _RED, _BLUE = "#8895a3", "#2e8b62", "#b5364b", "#17618f"
 
 
-def write_calibration(
-    folder: Path, calibration: Calibration, table: GradeTable, confidence_pct: float = 90.0
+def write_validation_page(
+    folder: Path,
+    calibration: Calibration,
+    validation: pl.DataFrame | None,
+    table: GradeTable,
+    confidence_pct: float,
 ) -> list[str]:
-    """Write `calibration/`, the `validation` table and `validation.html`. Returns a few lines of summary."""
-    calibration.save(folder / FOLDER)
+    """Returns a few lines of summary."""
     sections: list[Section] = []
     lines: list[str] = []
-    if model := calibration.soh:
-        validation = validate(model, table, confidence_pct)
-        write_table(folder, "validation", validation)
+    if (model := calibration.soh) and validation is not None:
         lines += _summary(model, validation, table, confidence_pct)
         sections += [_accuracy(validation, table, confidence_pct), _decisions(model, validation, table)]
         sections += [_learning(model)]
@@ -44,8 +44,6 @@ def write_calibration(
     if curve := calibration.soc_curve:
         lines.append(_curve_summary(curve, confidence_pct))
         sections.append(_curve(curve, lines[-1], confidence_pct))
-        if model is None:
-            write_table(folder, "validation", _curve_table(curve, confidence_pct))
     sections.append(_scope(calibration))
     if model and model.left_out:
         left_out = pl.DataFrame(
@@ -193,7 +191,7 @@ def _soc(model: Model, summary: str) -> Section:
     )
 
 
-def _curve_table(curve: SocCurve, confidence_pct: float) -> pl.DataFrame:
+def curve_table(curve: SocCurve, confidence_pct: float) -> pl.DataFrame:
     """The cubic's own points, solved back. They made the cubic, so this flatters it."""
     solved = [curve.cubic.solve(value, confidence_pct=confidence_pct) for value in curve.values]
     rows = [
@@ -205,7 +203,7 @@ def _curve_table(curve: SocCurve, confidence_pct: float) -> pl.DataFrame:
 
 
 def _curve_summary(curve: SocCurve, confidence_pct: float) -> str:
-    cubic, ambiguous = curve.cubic, _curve_table(curve, confidence_pct)["soc_pct"].null_count()
+    cubic, ambiguous = curve.cubic, curve_table(curve, confidence_pct)["soc_pct"].null_count()
     return (
         f"SOC from impedance: a cubic for {NAMES[cubic.quantity][0]} through {len(curve.values)} spectra of "
         f"{cubic.modules} module{'s' * (cubic.modules > 1)}, R² {cubic.r_squared:.3f}. "

@@ -57,6 +57,8 @@ class Measurement(BaseModel):
     """For a recorded file: where `finished` was found."""
     soc_pct: float | None = None
     """The SOC at which a level was measured, by counted charge."""
+    follows_on: bool = False
+    """Whether it began right after the one before it, with no break between them."""
     source: str | None = None
     """The recorded file that it came from."""
     doubt: str | None = None

@@ -1,6 +1,13 @@
-# Programmable supplies and loads. There is no default address: copy this file, list your channels as in
-# docs/scpi.md, and run with instrument=your_bench.yaml.
-#
+# Programmable supplies and loads. Copy this file, list your channels, and run with instrument=your_bench.yaml.
+driver: scpi
+dialect: keysight_rp7900  # keysight_rp7900 (bidirectional), keysight_n5700_n3300 (supply and load), or your own file.
+visa_library: ""  # PyVISA's backend: @py for pyvisa-py. By default an installed VISA, or else pyvisa-py.
+timeout_s: 2.0  # The wait for an instrument's answer.
+unique_serials: true  # Take two addresses for one instrument if they give one serial number. False if yours share one.
+block_s: 0.5  # The time between two runs of the interlocks.
+watchdog_s: 5  # The silence after which a device with a watchdog switches off.
+correction: null  # The folder of a `battgrade check` with a known resistor. Its table corrects every spectrum.
+
+# There is no default address. docs/scpi.md has a channel's other keys: a load, a diode, a serial line and a DAQ.
 # channels:
 #   "1": {supply: "TCPIP::HOST::5025::SOCKET", max_current_a: 40}
-driver: scpi

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from battgrade.bench.instruments import holding
-from battgrade.bench.protocol import Protocol, PulseStep
+from battgrade.bench.protocol import Protocol
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard, Trip
 from battgrade.bench.safety.limits import Limits, require_safe
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
+from battgrade.bench.steps import PulseStep
 from battgrade.errors import ConfigError, Stopped
 from battgrade.records import ModuleType
 
@@ -157,3 +158,19 @@ def test_a_cut_off_must_last_before_it_ends_a_discharge():
     with guard.session():
         (runner := Runner(guard, 5)).run_current(-0.5)
     assert dips and runner.trace().cell_v[-1].min() < 3.005
+
+
+def test_a_low_reading_in_a_hold_does_not_bring_the_full_current_back():
+    spoiled = []
+
+    def low_once(block):
+        if spoiled or not 5 < block.current_a[-1] < 10 or block.cell_v.max() < 4.19:
+            return block
+        spoiled.append(block.time_s[-1])
+        return replace(block, voltage_v=block.voltage_v - 0.28, cell_v=block.cell_v - 0.07)
+
+    guard = guarded(make_battery(MODULE, soc_pct=90), low_once)
+    with guard.session():
+        (runner := Runner(guard, 5)).run_current(1, taper_c=0.05)
+    trace = runner.trace()
+    assert spoiled and trace.current_a[trace.time_s > spoiled[0]].max() < 13.5

@@ -1,11 +1,15 @@
 """A person at a real bench, played against a mock supply."""
 
 import io
+import os
+import select
+import sys
 import threading
 
 import pytest
 from bench_rig import Circuit
 from fake_bench import FakeBench
+from processes import wait_until
 from rig_faults import opens, when
 
 from battgrade.bench.loading import loader as loading
@@ -174,3 +178,29 @@ def test_a_resumed_module_must_rest_where_its_counted_charge_puts_it(cli, tmp_pa
         rig.load = make_battery(MODULE, 55, 35)
         (row,) = cli(*words, out=tmp_path / "run").table("modules").iter_rows(named=True)
     assert row["status"] == "error" and "may be another module" in row["reason"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+def test_a_scan_counts_only_for_the_question_on_the_screen(monkeypatch, capsys):
+    keyboard, terminal = os.openpty()
+    monkeypatch.setattr("sys.stdin", os.fdopen(terminal))
+    operator = TerminalOperator()
+
+    def asked_and_scanned(text):
+        waiting = [text]
+        return operator.ask("Scan:", lambda: not waiting or bool(os.write(keyboard, waiting.pop())))
+
+    os.write(keyboard, b"EARLY\n")
+    wait_until(lambda: select.select([terminal], [], [], 0)[0])
+    assert asked_and_scanned(b"P1\n") == "P1\n"
+    os.write(keyboard, b"STRAY\n")
+    wait_until(lambda: "'STRAY' was ignored" in capsys.readouterr().out)
+    assert asked_and_scanned(b"P3\n") == "P3\n"
+    os.close(keyboard)
+
+
+def test_a_channel_that_is_twice_in_the_bench_file_is_refused(cli, tmp_path):
+    block = '  "1": {supply: "TCPIP::127.0.0.1::1::SOCKET", max_current_a: 40}\n'
+    (tmp_path / "bench.yaml").write_text(f"driver: scpi\nchannels:\n{block}{block}")
+    result = cli(*SHORT, f"instrument={tmp_path / 'bench.yaml'}", "dry_run=true")
+    assert result.status == 2 and "the key 1 is there twice (line 4)" in result.stderr

@@ -1,6 +1,13 @@
 import pytest
 from real_logs import real_logs
-from sound_modules import on_simulator, own_curves, replayed_trips, simulated_trip, windows_missed
+from sound_modules import (
+    capacity_test,
+    on_simulator,
+    own_curves,
+    replayed_trips,
+    simulated_trip,
+    windows_missed,
+)
 
 from battgrade.bench.simulator.lot import make_battery
 
@@ -19,7 +26,7 @@ def test_nearly_empty_modules_with_real_curves_are_not_taken_for_lfp(tmp_path, d
     for module in own_curves(data):
         for soc_pct in (0.5, 4, 12):
             procedure = on_simulator(tmp_path, module, make_battery(module, 100, soc_pct))
-            procedure.capacity(1)
+            capacity_test(procedure)
             assert procedure.record.state.not_lfp
 
 

@@ -340,6 +340,6 @@ def test_without_the_driver_the_message_says_what_to_install(monkeypatch):
 
 
 def test_the_settings_import_neither_backend():
-    code = "import sys, battgrade.bench.drivers.scpi.settings, battgrade.bench.drivers.daq.settings; print(*sys.modules)"
+    code = "import sys, battgrade.bench.instruments; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "battgrade.bench.drivers.scpi.visa" in modules and not {"nidaqmx", "pyvisa"} & set(modules.split())

@@ -17,7 +17,7 @@ from battgrade.errors import BenchFault, ConfigError
 from battgrade.records import ModuleType, Spectrum, Trace
 
 MODULE = ModuleType(rated_ah=32, v_min=12, v_max=16.8, series=4)
-ABLE = Abilities(0, 10, 5e4, 0, False, False, 1, 0.01, 0.1)
+ABLE = Abilities(0, 0.01, 0.1, max_ac_current_a=10, max_rate_hz=5e4, block_s=1)
 QUICK = ExcitationSettings(f_min_hz=1, f_max_hz=100)
 
 

@@ -15,8 +15,9 @@ import battgrade
 from battgrade import presets
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.findings import examine
-from battgrade.grading.results import modules_table
+from battgrade.grading.modules_table import modules_table
 from battgrade.grading.settings import Grader, GradeSettings
+from battgrade.grading.soh import add_soh
 from battgrade.grading.verdicts import lot_warnings
 from battgrade.records import Trace
 from battgrade.store.modules import Entry, Measurement, ModuleFolder, ModuleRecord, Unused
@@ -44,7 +45,11 @@ class Lot:
         module = CELL.model_copy(update={"rated_ah": rated_ah})
         keys = {"protocol": {}, "circuit": presets.load("circuit", "one_arc"), "grading": DEFAULT | grading}
         grader = Grader.load(GradeSettings.parse(keys | {"module": module}))
-        findings = [examine(Evidence(self.folder, each, module), grader, None) for each in self.records]
+        evidence = [Evidence(self.folder, each, module) for each in self.records]
+        findings = [examine(each, grader, None) for each in evidence]
+        for found, each in zip(findings, evidence, strict=True):
+            if not found.is_settled:
+                add_soh(found, each, grader)
         self.warnings = " ".join(lot_warnings(findings, grader.settings, True))
         return modules_table(findings, [], grader, True)
 

@@ -7,8 +7,8 @@ import pytest
 from rapid_lots import MODULE, TABLE, calibration, changed, lot
 
 from battgrade.estimators.soh.calibration import Calibration
+from battgrade.pipeline.calibrating import write_calibration
 from battgrade.readers.reference import read_reference, write_reference
-from battgrade.report.validation import write_calibration
 
 SMALL = lot(12, spectra=False)
 

@@ -12,11 +12,14 @@ from rapid_lots import TABLE, calibration, changed, lot
 from battgrade.estimators.soh.calibration import calibrate
 from battgrade.estimators.soh.conformal import Errors, conformal_quantile, modules_needed
 from battgrade.estimators.soh.features import choose_inputs
-from battgrade.estimators.soh.regression.kernel import NOISE_RATIOS, Kernel, fit_kernel
+from battgrade.estimators.soh.regression.kernel import Kernel, fit_kernel
+from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.estimators.soh.regression.trees import fit_forest
 from battgrade.grading.rapid.check import Scores, validate
 from battgrade.grading.rapid.estimates import estimate
 from battgrade.grading.rapid.risk import grade_bands, misgrade_risk, risk_limit
+
+NOISE_RATIOS = np.array(RegressionSettings().noise_ratios)
 
 
 @pytest.mark.parametrize("shape", ["linear", "gaussian", "matern32"])
@@ -24,7 +27,7 @@ def test_closed_form_equals_refitting_without_the_module(shape):
     rng = np.random.default_rng(0)
     rows, target, modules = rng.normal(size=(30, 3)), rng.normal(size=30), rng.integers(8, size=30)
     covariance = Kernel(shape=shape)(rows, rows)
-    fits = fit_kernel(covariance, np.arange(30), target, modules)
+    fits = fit_kernel(covariance, np.arange(30), target, modules, NOISE_RATIOS)
     for module in np.unique(modules):
         rest = modules != module
         weights = np.linalg.solve(
@@ -37,8 +40,8 @@ def test_landmarks_approximate_the_exact_fit():
     rng = np.random.default_rng(0)
     rows, modules = rng.normal(size=(200, 2)), np.arange(200) // 2
     target, kernel, some = np.sin(rows[:, 0]), Kernel(shape="gaussian", length=2), np.arange(0, 200, 3)
-    exact = fit_kernel(kernel(rows, rows), np.arange(200), target, modules)
-    sampled = fit_kernel(kernel(rows, rows[some]), some, target, modules)
+    exact = fit_kernel(kernel(rows, rows), np.arange(200), target, modules, NOISE_RATIOS)
+    sampled = fit_kernel(kernel(rows, rows[some]), some, target, modules, NOISE_RATIOS)
     assert sampled.held_out[:, 4] == pytest.approx(exact.held_out[:, 4], abs=0.01)
     fitted = kernel(rows, rows) @ exact.coefficients[:, 4]
     assert kernel(rows, rows[some]) @ sampled.coefficients[:, 4] == pytest.approx(fitted, abs=0.01)
@@ -46,7 +49,9 @@ def test_landmarks_approximate_the_exact_fit():
 
 def test_stored_trees_learn_a_step():
     rows = np.random.default_rng(0).uniform(-1, 1, (120, 2))
-    forest, _ = fit_forest(rows, 10.0 * (rows[:, 1] > 0), np.arange(120), np.random.default_rng(0))
+    forest, _ = fit_forest(
+        rows, 10.0 * (rows[:, 1] > 0), np.arange(120), np.random.default_rng(0), RegressionSettings()
+    )
     assert [forest.predict(np.array([0, y])).mean() for y in (-0.6, 0.6)] == pytest.approx([0, 10], abs=1)
 
 

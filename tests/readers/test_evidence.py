@@ -12,7 +12,7 @@ from reader_samples import NUMBER, discharge, sweep, table, trace_rows, write
 
 import battgrade
 from battgrade.errors import InputError
-from battgrade.pipeline.gathering import entry_of
+from battgrade.pipeline.job import entry_of
 from battgrade.readers.lot.scan import scan_lot
 from battgrade.readers.manifest.table import read_manifest
 from battgrade.readers.measurement import read
@@ -207,7 +207,7 @@ def test_another_table_of_the_ids_is_named_and_its_words_are_kept(folder):
     lot = scan_lot(folder)
     assert "prices.csv lists the lot's modules with no intake findings" in lot.notes[0]
     assert (lot.modules[1].module_id, held(lot)) == ("02", [])
-    assert lot.modules[1].entry.extra == {"why": "leaking", "listed in": "prices"}
+    assert lot.modules[1].entry.extra == {"why": "leaking"}
 
 
 def test_a_mistyped_row_holds_the_module_that_has_none(folder):

@@ -51,3 +51,19 @@ def test_a_model_follows_its_own_cell_to_empty(cli, sample):
     log = sample / "run/raw/M001/capacity-1.trace.parquet"
     soc = cli("track", f"input={log}", f"model={sample / 'model.yaml'}").table("soc")["soc_pct"]
     assert soc.max() > 97 and soc[-1] < 3
+
+
+@each_format
+def test_a_run_that_was_killed_halfway_goes_on(cli, sample, tmp_path):
+    """Its keys for a level's rest and sweep had other defaults then."""
+    words = """module=paper_18650 batch.size=2 instrument.channels=1 protocol.sample_period_s=60
+        protocol.short_test=null protocol.capacity.rest.duration_s=600 protocol.rest.settle_mv=20
+        protocol.excitation.f_min_hz=1 prefect.enabled=false"""
+    out = shutil.copytree(sample / "killed_run", tmp_path / "resumed")
+    finished = (out / "raw/M001/capacity-1.trace.parquet").read_bytes()
+    result = cli(*words.split(), out=out)
+    assert result.status == 0 and "Finished before: 1" in result.stdout
+    assert (out / "raw/M001/capacity-1.trace.parquet").read_bytes() == finished
+    assert result.table("modules")["soh_pct"].to_list() == pytest.approx(
+        result.table("truth")["soh_pct"], abs=0.4
+    )

@@ -14,7 +14,7 @@ from battgrade.bench.drivers.daq.device import Fit
 from battgrade.bench.drivers.daq.outputs import Outputs
 from battgrade.bench.drivers.daq.wiring import Wiring, chassis_of
 from battgrade.bench.sweep.correction import factors_for
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 
 _BLOCKS_PER_WATCHDOG = 4
 
@@ -22,12 +22,9 @@ _BLOCKS_PER_WATCHDOG = 4
 class HardwareSettings(Settings):
     """A real bench."""
 
-    block_s: float = Field(default=0.5, ge=0.1, le=60)
-    """The time between two runs of the interlocks."""
-    watchdog_s: int = Field(default=5, ge=1, le=3600)
-    """The silence after which a device with a watchdog switches off."""
-    correction: Path | None = None
-    """The folder of a `battgrade check` with a known resistor. Its table corrects every spectrum."""
+    block_s: float = Field(default=IN_YAML, ge=0.1, le=60)
+    watchdog_s: int = Field(default=IN_YAML, ge=1, le=3600)
+    correction: Path | None = IN_YAML
 
     @model_validator(mode="after")
     def _watchdog_outlasts_a_block(self) -> Self:

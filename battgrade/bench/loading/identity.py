@@ -67,7 +67,7 @@ def count_doubt(counted_ah: float, found_ah: float, module: ModuleType) -> str |
 
 
 @dataclass
-class _Load:
+class _Stretch:
     """One stretch of current. Its voltages are multiplied by its sign, so that the current always moves them up."""
 
     sign: int
@@ -88,7 +88,7 @@ class Expectation:
     def __init__(self, module: ModuleType, window_v: tuple[float, float] | None) -> None:
         self._module, self._sloped = module, module.cell_v_max > SLOPED_ABOVE_V
         self._window = None if window_v is None else [volts / module.series for volts in window_v]
-        self._load: _Load | None = None
+        self._load: _Stretch | None = None
         self._loaded, self._seen_s = False, 0.0
 
     @property
@@ -108,17 +108,17 @@ class Expectation:
             self._at_rest(now_s, cell_v)
         self._loaded, self._seen_s = bool(set_a), now_s
 
-    def _load_of(self, sign: int) -> _Load:
+    def _load_of(self, sign: int) -> _Stretch:
         assert self._window is not None
         last, now_s = self._load, self._seen_s
         if last is None or not self._loaded or sign != last.sign:
             is_recent = last is not None and now_s - last.end_s < _RELAXED_S
             net = last.sign * (last.share - last.against) if last and is_recent else 0.0
             behind_v, ahead_v = sorted(sign * each for each in self._window)
-            last = self._load = _Load(sign, now_s, (behind_v, ahead_v), -sign * net)
+            last = self._load = _Stretch(sign, now_s, (behind_v, ahead_v), -sign * net)
         return last
 
-    def _under_load(self, load: _Load, cell_v: float, c_rate: float, drop_v: float) -> None:
+    def _under_load(self, load: _Stretch, cell_v: float, c_rate: float, drop_v: float) -> None:
         assert self._window is not None
         sign = load.sign
         volts, (behind_v, ahead_v) = sign * cell_v, sorted(sign * each for each in self._window)
@@ -137,7 +137,7 @@ class Expectation:
         self._window = sorted((sign * behind_v, sign * max(furthest_v, ahead_v)))
 
     @staticmethod
-    def _furthest_by_charge_v(load: _Load, volts: float, c_rate: float) -> float:
+    def _furthest_by_charge_v(load: _Stretch, volts: float, c_rate: float) -> float:
         """The counted charge limits the move, and so does the move under load once the drop is steady."""
         origin_v = load.origin_v[1]
         if abs(origin_v) < _GENTLE_ABOVE_V:

@@ -108,7 +108,11 @@ class OperatorLoader:
         channel, contacts = guard.channel.name, Contacts(guard)
         deadline, earlier = time.monotonic() + self._wait_s, self._memory.recall(channel)
         module_id = self._interrupted.pop(channel, None)
-        if module_id is None:
+        if module_id is not None:
+            self._operator.tell(
+                f"Channel {channel} goes on with {module_id}. If another module is on it, press Ctrl-C."
+            )
+        else:
             if channel in self._doubted and not self._person_has_looked(guard, deadline):
                 return None
             # With nobody to mend a bad contact at the start, the interlocks turn it into that module's error.
@@ -159,7 +163,7 @@ class OperatorLoader:
             )
         raise ChannelClosed(
             f"{found}, so it may not be {module_id}. Connect {module_id}, and run the same command again. "
-            "If it is connected already, use a terminal or add batch.swapped=true",
+            "If it is connected already, type its id at a terminal when asked, or add batch.swapped=true",
             module_id,
         )
 
@@ -212,6 +216,10 @@ class OperatorLoader:
             if own := self._listed.get(module_id):
                 return f"belongs on channel {own}"
             if module_id not in self._lot.module_ids:
+                if twin := next(
+                    (each for each in self._lot.module_ids if each.casefold() == module_id.casefold()), None
+                ):
+                    return f"differs only in its case from {twin}, which this run already has"
                 self._lot.module_ids.append(module_id)
             elif module_id not in self._pending:
                 return "is already tested, or on another channel"

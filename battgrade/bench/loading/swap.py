@@ -16,6 +16,7 @@ ABSENCE_S = 10.0
 """For so long a channel must be empty. A contact that bounces, or a cut-off that closes again, is back sooner."""
 
 _MOST_FAILED_LOOKS = 5
+_RELAXING_V = 0.01  # per cell, from one look to the next
 _SAME_V = 0.001  # per cell; two modules hardly ever agree so closely in every reading
 
 
@@ -43,7 +44,11 @@ class Contacts:
         empty = is_empty(block, guard.module)
         self._empty_since = (self._empty_since or self._now()) if empty else None
         if occupied and problem is None:
-            self._left_v = per_cell_v(block, guard.module)
+            now_v = per_cell_v(block, guard.module)
+            if (
+                self._left_v is None or np.abs(now_v - self._left_v).max() < _RELAXING_V
+            ):  # else it was swapped unseen
+                self._left_v = now_v
         return problem
 
     @property

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -21,6 +23,7 @@ from battgrade.records import Floats, ModuleType, Trace
 
 _log = logging.getLogger(__name__)
 _LONGEST_GAP_S = 10.0  # with current on and no reading; a busy computer or a slow instrument stays well below
+_ALARM_AFTER_S = 3.0  # of trying to switch off; one garbled reply is over sooner
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +168,16 @@ class Guard:
     def confirm_off(self) -> None:
         """Switch off and measure, outside a session. `source` has the outcome."""
         with self._calling(may_wait=True):
-            self.source.confirm()
+            self.source.confirm(partial(self._still_trying, time.monotonic()))
         if self.known_off:
             self.on_beat(False)
+
+    def _still_trying(self, since_s: float) -> None:
+        """Each attempt on a lost link takes several timeouts. The alarm does not wait for the last."""
+        self.call = Call(may_wait=True)
+        self.on_beat(True)
+        if time.monotonic() - since_s > _ALARM_AFTER_S:
+            self.on_danger(None)
 
     def _check(self, block: Trace, played_a: Floats | None) -> None:
         self._require_running()

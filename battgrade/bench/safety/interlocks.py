@@ -163,7 +163,7 @@ class Interlocks:
         self._departed_s = (self._departed_s or 0.0) + seconds
         if self._departed_s < SETTLING_S:
             return None
-        return f"the current is {got_a:.3f} A where {wanted_a:.3f} A was set"
+        return f"the current is {got_a:.3f} A where {wanted_a:.3f} A was set. Check its power leads and fuse"
 
     def _cold(self, block: Trace, charging: bool) -> str | None:
         if block.temperature_c is None or not charging:

@@ -11,10 +11,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from battgrade.bench.protocol import RestStep
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.plausibility import SLOPED_ABOVE_V
+from battgrade.bench.steps import RestStep
 from battgrade.records import ModuleType
 
 PULSE_CEILING_V = 3.89
@@ -56,7 +56,7 @@ def require_not_lfp(runner: Runner, guard: Guard, c_rate: float) -> None:
     module, looks_v, start_ah = guard.module, [runner.cell_v], runner.charge_ah
     leg_ah = LEG_SHARE * module.rated_ah
     while may_be_lfp(module, looks_v[-1]):
-        with runner.below(_CEILING_V):
+        with runner.within(1, _CEILING_V):
             passed_ah = runner.run_current(c_rate, c_rate / 4, leg_ah)
         runner.rest(_PAUSE)
         looks_v.append(runner.cell_v)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 from pydantic import Field
 
 from battgrade.bench.channel import Abilities, DeviceLimits
+from battgrade.bench.plan import Action, Flow, all_actions, c_rate_of, full_test
 from battgrade.bench.protocol import Protocol
-from battgrade.bench.sweep.excitation import largest_amplitude_a
+from battgrade.bench.steps import RestStep
+from battgrade.bench.sweep.excitation import ExcitationSettings, largest_amplitude_a
 from battgrade.errors import ConfigError
 from battgrade.records import ModuleType
 from battgrade.settings import Settings
@@ -62,22 +66,28 @@ def require_safe(
     name: str, abilities: Abilities, module: ModuleType, protocol: Protocol, limits: Limits
 ) -> None:
     """Refuse a protocol that this channel cannot run, or cannot run safely."""
-    if abilities.max_ac_current_a > 0:
-        for excitation in protocol.all_excitations:
-            largest_amplitude_a(excitation, module, abilities)
+    actions = all_actions(protocol)
+    for action in actions:
+        if isinstance(action, ExcitationSettings) and abilities.max_ac_current_a > 0:
+            largest_amplitude_a(action, module, abilities)
+    for planned in full_test(protocol) if protocol.steps else ():
+        for action in planned.actions:
+            if problem := _step_problem(action, abilities, module, limits):
+                raise ConfigError(f"protocol.steps, in {planned.title}, on channel {name}: {problem}.")
     if abilities.cell_taps not in (0, module.series):
         raise ConfigError(
             f"Channel {name} has {abilities.cell_taps} cell taps, but module.series={module.series}."
         )
     if abilities.max_current_a <= 0 and protocol.capacity is not None:
         raise ConfigError(f"Channel {name} has no power stage for a capacity test. Use protocol=short.")
-    if abilities.max_current_a > 0 and protocol.highest_c_rate > 0:
-        _require_safe_dc(name, abilities, module, protocol, limits)
+    if abilities.max_current_a > 0 and any(map(c_rate_of, actions)):
+        _require_safe_dc(name, abilities, module, [c_rate_of(action) for action in actions], limits)
 
 
 def unguarded(name: str, abilities: Abilities, module: ModuleType, protocol: Protocol) -> list[str]:
     """Warnings about a channel that may run, and yet lacks a safeguard."""
-    if abilities.temperature or module.series > 1 or abilities.max_current_a <= 0 or not protocol.charges:
+    charges = max(map(c_rate_of, all_actions(protocol))) > 0
+    if abilities.temperature or module.series > 1 or abilities.max_current_a <= 0 or not charges:
         return []
     return [
         f"Channel {name} has no temperature sensor, so a cell that heats up is not noticed. "
@@ -85,10 +95,31 @@ def unguarded(name: str, abilities: Abilities, module: ModuleType, protocol: Pro
     ]
 
 
+def _step_problem(action: Action, abilities: Abilities, module: ModuleType, limits: Limits) -> str | None:
+    """A preset leaves out what a channel cannot do. A step that was written out is refused."""
+    if isinstance(action, ExcitationSettings) and abilities.max_ac_current_a <= 0:
+        return "a sweep needs an AC source, and the channel has none"
+    if c_rate_of(action) and abilities.max_current_a <= 0:
+        return "a DC step needs a power stage, and the channel has none"
+    hours = action.duration_s / 3600 if isinstance(action, RestStep) else 0.0
+    if isinstance(action, Flow):
+        step, volts = action.step, action.step.until_cell_v
+        if volts is not None and not module.cell_v_min <= volts <= module.cell_v_max:
+            return (
+                f"until_cell_v={volts:g} is outside {module.cell_v_min:g} to {module.cell_v_max:g} V a cell"
+            )
+        hours = min(
+            min(step.amount_pct or 100, 100) / 100 / step.c_rate, (step.duration_s or math.inf) / 3600
+        )
+    if hours >= limits.max_step_h:
+        return f"a step may last {hours:.3g} h, and limits.max_step_h={limits.max_step_h:g} would trip it"
+    return None
+
+
 def _require_safe_dc(
-    name: str, abilities: Abilities, module: ModuleType, protocol: Protocol, limits: Limits
+    name: str, abilities: Abilities, module: ModuleType, c_rates: list[float], limits: Limits
 ) -> None:
-    c_rate = protocol.highest_c_rate
+    c_rate = max(map(abs, c_rates))
     if module.cell_v_max > _HIGHEST_CELL_V:
         raise ConfigError(
             f"module.v_max={module.v_max:g} over module.series={module.series} is {module.cell_v_max:.2f} V a cell, "
@@ -109,7 +140,7 @@ def _require_safe_dc(
             "With an independent cut-off in place, set limits.allow_no_watchdog=true."
         )
     monitored = abilities.cell_taps == module.series and abilities.temperature
-    if protocol.charges and module.series > 1 and not monitored and not limits.allow_unmonitored_charge:
+    if max(c_rates) > 0 and module.series > 1 and not monitored and not limits.allow_unmonitored_charge:
         raise ConfigError(
             f"Channel {name} lacks cell taps or a temperature sensor, so a charge could overcharge one cell unseen. "
             "With a BMS that cuts off, set limits.allow_unmonitored_charge=true."

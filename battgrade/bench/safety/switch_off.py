@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
@@ -58,10 +59,10 @@ class OffSwitch:
     def follow(self, block: Trace, set_a: float, agrees: bool) -> None:
         """Note a block of a DC step or a rest, and whether its current was the one that was set."""
         current_a, voltage_v = float(block.current_a[-1]), float(block.voltage_v[-1])
-        if agrees and math.isfinite(voltage_v):
+        if agrees and math.isfinite(voltage_v) and (set_a or not self._unanswered_a):
             self._trusted, self._unanswered_a = (current_a, voltage_v), 0.0
         elif set_a and abs(current_a) <= self._least_a:
-            self._unanswered_a = set_a
+            self._unanswered_a = self._unanswered_a or set_a  # a stage that stays on keeps the first
 
     def shows_current(self, block: Trace) -> bool:
         return not abs(block.current_a[-1]) <= self._least_a
@@ -73,7 +74,7 @@ class OffSwitch:
         except BenchFault as fault:
             _log.error("Channel %s did not take the command to switch off: %s", self._channel.name, fault)
 
-    def confirm(self) -> None:
+    def confirm(self, on_failure: Callable[[], None] = lambda: None) -> None:
         """Switch off, read the current if it may have been on, and let go of the device. This sets `state`."""
         for _ in range(_TRIES):
             self.switch_off()
@@ -82,7 +83,9 @@ class OffSwitch:
             except BenchFault as fault:
                 _log.error("Channel %s: the current could not be read: %s", self._channel.name, fault)
             if self.state == "off":
+                self._unanswered_a = 0.0
                 break
+            on_failure()
         for _ in range(_TRIES):
             with suppress(BenchFault):
                 self._channel.close()

@@ -10,11 +10,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from battgrade.bench.channel import Abilities, DeviceLimits, Waveform
+from battgrade.bench.channel import Abilities, Channel, DeviceLimits, Waveform
 from battgrade.bench.simulator.battery import Battery
 from battgrade.errors import BenchFault
 from battgrade.records import Floats, ModuleType, Trace
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 
 _FULL_SCALE_C = 4.0
 _GAIN_SPREAD = 5e-4
@@ -24,16 +24,12 @@ _LONGEST_BLOCK_S = 300.0
 class Noise(Settings):
     """The simulated instrument's flaws."""
 
-    bits: int = Field(default=16, ge=8, le=32)
-    """Resolution of each input."""
-    noise_lsb: float = Field(default=1.0, ge=0)
-    """Random noise on each input, in steps of its converter."""
-    hum_uv: float = Field(default=150, ge=0)
-    """Peak mains hum on the string's voltage."""
-    mains_hz: float = Field(default=50, gt=0)
-    """The frequency of that hum."""
-    drift_uv: float = Field(default=200, ge=0)
-    """Peak of the voltage offset's slow wander."""
+    defaults_in = ("instrument/simulated:noise",)
+    bits: int = Field(default=IN_YAML, ge=8, le=32)
+    noise_lsb: float = Field(default=IN_YAML, ge=0)
+    hum_uv: float = Field(default=IN_YAML, ge=0)
+    mains_hz: float = Field(default=IN_YAML, gt=0)
+    drift_uv: float = Field(default=IN_YAML, ge=0)
 
 
 class Fault(Settings):
@@ -47,8 +43,8 @@ class Fault(Settings):
     """How many attempts it breaks; null for all."""
 
 
-class SimulatedChannel:
-    """Implements Channel for whichever battery was last connected."""
+class SimulatedChannel(Channel):
+    """Measures whichever battery was last connected."""
 
     def __init__(self, name: str, module: ModuleType, noise: Noise, speed: float | None, seed: int) -> None:
         self.name, self._noise, self._speed = name, noise, speed
@@ -131,9 +127,6 @@ class SimulatedChannel:
 
     def off(self) -> None:
         self.current_a = 0.0
-
-    def close(self) -> None:
-        self.off()
 
     def _connected(self) -> Battery:
         if self._battery is None:

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from battgrade.bench.simulator.battery import TAU_S, Battery, Physics
 from battgrade.records import Floats, ModuleType
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 from battgrade.store.modules import Entry
 
 Defect = Literal["weak_cell", "high_resistance", "leak", "deep_discharge"]
@@ -28,20 +28,13 @@ _DAYS_IN_STORE = 5.0
 class LotSettings(Settings):
     """What a simulated lot is like."""
 
-    soh_pct: tuple[float, float] = (55, 95)
-    """Simulated SOH is uniform in this range."""
-    arrival_soc_pct: tuple[float, float] = (20, 50)
-    """Simulated modules arrive with a SOC uniform in this range."""
-    defect_share: float = Field(default=0.1, ge=0, le=1)
-    """The share of simulated modules that have a defect."""
-    defects: list[Defect] = Field(
-        default=["weak_cell", "high_resistance", "leak", "deep_discharge"], min_length=1
-    )
-    """The defects to draw from."""
-    looseness_pct: float = Field(default=2.15, ge=0)
-    """Standard deviation, in SOH points, between capacity and the ageing that impedance shows."""
-    ambient_c: float = Field(default=25, ge=-20, le=60)
-    """The simulated room's temperature."""
+    defaults_in = ("instrument/simulated:lot",)
+    soh_pct: tuple[float, float] = IN_YAML
+    arrival_soc_pct: tuple[float, float] = IN_YAML
+    defect_share: float = Field(default=IN_YAML, ge=0, le=1)
+    defects: list[Defect] = Field(default=IN_YAML, min_length=1)
+    looseness_pct: float = Field(default=IN_YAML, ge=0)
+    ambient_c: float = Field(default=IN_YAML, ge=-20, le=60)
 
     @model_validator(mode="after")
     def _ranges(self) -> Self:

@@ -1,6 +1,6 @@
 """The run's side of the supervisor: a second process that switches the sources off if the run cannot.
 
-The run keeps telling it how long to wait for the next word. The process itself is in `supervisor_process`.
+The run keeps telling it how long to wait for the next word. The process itself is in `process`.
 """
 
 from __future__ import annotations
@@ -29,15 +29,16 @@ READY, ACTING = "ready ", "acting "
 _PULSE_S = 0.2
 _SUSPENDED_S = 2.0  # beyond one block; it leaves time to switch off within 5 s
 _SLOW_CALL_S = 3.0  # what a sound driver may add to a block, with a switch-off and its confirmation
+_TIMEOUTS = 10  # in a failed reading and one attempt to switch off a supply and a load
 _START_S = 120.0  # a first import on a busy computer with a virus scanner
 _END_S = 10.0
 
 
 def needs_supervisor(bench: BenchSettings) -> bool:
-    """Whether a real source has no watchdog. A SCPI instrument's does not count, as any other traffic feeds it."""
+    """Whether a real source has no watchdog. Only a DAQ's counts, since any other traffic may feed an instrument's."""
     if not isinstance(bench, RealBenchSettings):
         return False
-    return bench.driver == "scpi" or any(wiring.watchdog == "none" for wiring in bench.wirings.values())
+    return bench.driver != "nidaq" or any(wiring.watchdog == "none" for wiring in bench.wirings.values())
 
 
 class Supervisor:
@@ -71,8 +72,10 @@ class _Running(Supervisor):
     def __init__(self, bench: RealBenchSettings) -> None:
         self._bench, self._key = bench, secrets.token_hex(8)
         relays_s = 4 * max((each.relay_settle_s for each in bench.wirings.values() if each.relay), default=0)
-        # An instrument that times out once is retried, and is no reason to stop the bench.
-        self._silent_s = 2 * bench.block_s + _SLOW_CALL_S + 2 * getattr(bench, "timeout_s", 1.0) + relays_s
+        # A driver that is trying to reach a lost instrument is no reason to stop the bench.
+        self._silent_s = (
+            2 * bench.block_s + _SLOW_CALL_S + _TIMEOUTS * getattr(bench, "timeout_s", 0.2) + relays_s
+        )
         self._beats_s: dict[str, float] = {}
         self._lock, self._ready, self._over = threading.Lock(), threading.Event(), threading.Event()
         self._port, self._last_line = 0, ""

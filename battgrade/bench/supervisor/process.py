@@ -17,6 +17,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from battgrade.bench.channel import Clock
 from battgrade.bench.drivers.daq.inputs import require_daqmx
 from battgrade.bench.drivers.daq.settings import NidaqSettings
@@ -59,11 +61,11 @@ def sources_of(bench: RealBenchSettings, locks: Path) -> list[Source]:
     if isinstance(bench, ScpiSettings):
         alone = {name: each.model_copy(update={"daq": None}) for name, each in bench.channels.items()}
         bench = bench.model_copy(update={"channels": alone})
-        for channel in bench.make_channels(None):
-            claim = Claim(bench.resources(channel.name), locks)
-            sources.append(
-                Source(f"the instruments of channel {channel.name}", {channel.name}, channel.off, claim)
-            )
+    for channel in () if isinstance(bench, NidaqSettings) else bench.make_channels(None):
+        claim = Claim(bench.resources(channel.name), locks)
+        sources.append(
+            Source(f"the instruments of channel {channel.name}", {channel.name}, channel.off, claim)
+        )
     return sources
 
 
@@ -71,8 +73,7 @@ class Watch:
     """Waits for the run's words, and acts when they stop."""
 
     def __init__(self, orders: dict[str, Any]) -> None:
-        schema = NidaqSettings if orders["bench"]["driver"] == "nidaq" else ScpiSettings
-        bench = schema.parse(orders["bench"])
+        bench: RealBenchSettings = TypeAdapter(RealBenchSettings).validate_python(orders["bench"])
         self._sources = sources_of(bench, Path(orders["locks"]))
         self._orders, self._key = orders, orders["key"].encode()
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)

@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 from battgrade.bench.channel import Abilities
 from battgrade.errors import ConfigError
 from battgrade.records import Floats, ModuleType
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 
 HUM_HZ = np.outer((50.0, 60.0), np.arange(1, 6)).ravel()
 """Mains hum and its first harmonics, on either grid."""
@@ -28,36 +28,22 @@ _MOST_CHARGE_PCT = 5.0  # Lee, Kim, Kim and Choi (2009)
 class ExcitationSettings(Settings):
     """The impedance sweep."""
 
-    kind: Literal["stepped", "multisine"] = "multisine"
-    """`stepped` plays one sine at a time, as published; `multisine` a decade at once, faster."""
-    f_min_hz: float = Field(default=0.1, ge=1e-3)
-    """The lowest frequency."""
-    f_max_hz: float = Field(default=1000.0, le=1e5)
-    """The highest frequency."""
-    points_per_decade: int = Field(default=10, ge=1, le=50)
-    """Frequencies per decade. A multisine has fewer in its lowest decade."""
-    amplitude_c_rate: float = Field(default=0.1, gt=0, le=2)
-    """The largest peak current as a C-rate, lowered to what the channel and `max_response_mv` allow."""
-    amplitude_a: float | None = Field(default=None, gt=0)
-    """The largest peak current in amperes, in place of `amplitude_c_rate`."""
-    offset_a: float = 0.0
-    """A steady current under the excitation, for a source that works in one direction only."""
-    max_response_mv: float = Field(default=10.0, gt=0, le=50)
-    """The peak voltage response per cell that the amplitude is lowered to stay under."""
-    periods: int = Field(default=3, ge=2, le=1000)
-    """The fewest whole periods that are measured."""
-    settling_periods: int = Field(default=1, ge=0, le=100)
-    """Periods played and left out before those."""
-    min_measure_s: float = Field(default=1.0, gt=0, le=60)
-    """The least time for which a sine is measured; twice this for a multisine."""
-    min_snr_db: float = 30.0
-    """A sweep is poor if over a tenth of its points have a lower signal-to-noise ratio."""
-    max_distortion_pct: float = Field(default=3.0, gt=0)
-    """A sweep is poor if over a tenth of its points have more distortion."""
-    max_drift_pct: float = Field(default=2.0, gt=0)
-    """A sweep is poor if the middle frequency's impedance changes by more from its start to its end."""
-    repeats: int = Field(default=1, ge=0, le=10)
-    """How often a poor sweep is repeated."""
+    defaults_in = ("protocol/full:short_test.excitation",)
+    kind: Literal["stepped", "multisine"] = IN_YAML
+    f_min_hz: float = Field(default=IN_YAML, ge=0.001)
+    f_max_hz: float = Field(default=IN_YAML, le=100000.0)
+    points_per_decade: int = Field(default=IN_YAML, ge=1, le=50)
+    amplitude_c_rate: float = Field(default=IN_YAML, gt=0, le=2)
+    amplitude_a: float | None = Field(default=IN_YAML, gt=0)
+    offset_a: float = IN_YAML
+    max_response_mv: float = Field(default=IN_YAML, gt=0, le=50)
+    periods: int = Field(default=IN_YAML, ge=2, le=1000)
+    settling_periods: int = Field(default=IN_YAML, ge=0, le=100)
+    min_measure_s: float = Field(default=IN_YAML, gt=0, le=60)
+    min_snr_db: float = IN_YAML
+    max_distortion_pct: float = Field(default=IN_YAML, gt=0)
+    max_drift_pct: float = Field(default=IN_YAML, gt=0)
+    repeats: int = Field(default=IN_YAML, ge=0, le=10)
 
     @model_validator(mode="after")
     def _rising(self) -> Self:

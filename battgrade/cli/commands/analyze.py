@@ -12,7 +12,7 @@ from battgrade.cycling.model.cell_model import MODEL_FILE, ModelSettings
 from battgrade.cycling.pulses.fit import PulseSettings
 from battgrade.cycling.rests import RestSettings
 from battgrade.errors import InputError
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.logs import read_logs
 from battgrade.readers.runs import run_of
 from battgrade.readers.settings import ReadSettings
@@ -20,6 +20,7 @@ from battgrade.records import ModuleType
 from battgrade.report.cycling import write_analysis_plots
 from battgrade.store.run import read_config
 from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 _MOST_LINES = 8
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from battgrade.errors import ConfigError
 from battgrade.packs.matching import PackSettings, match_stock
 from battgrade.packs.pool.pooling import SameId, read_stock
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.settings import ReadSettings
 from battgrade.report.picklist import write_pick_list
+from battgrade.terminal import say, warn
 
 
 class BinConfig(CommandConfig):

@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
+from pydantic import field_validator
+
 from battgrade.cli.commands.estimate import CalibratedEstimators
 from battgrade.estimators.soh.calibration import CalibrationSettings, calibrate
+from battgrade.grading.settings import SohSettings
 from battgrade.grading.table import GradeTable
-from battgrade.pipeline.output import CommandConfig, open_output, say
+from battgrade.pipeline.calibrating import write_calibration
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.reference import read_reference
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
-from battgrade.report.validation import write_calibration
+from battgrade.terminal import say
 
 
 class _Input(CommandConfig):
@@ -20,9 +24,20 @@ class _Input(CommandConfig):
     """A reference set (a folder with measurements.csv), or a finished `grade` run."""
 
 
+class LearntEstimators(CalibratedEstimators):
+    soh: SohSettings = SohSettings()
+
+    @field_validator("soh")
+    @classmethod
+    def _built_in(cls, soh: SohSettings) -> SohSettings:
+        if soh.target:
+            raise ValueError("`calibrate` learns the built-in estimator, and takes no _target_.")
+        return soh
+
+
 class CalibrateConfig(CalibrationSettings, _Input):
     module: ModuleType | None = None
-    estimator: CalibratedEstimators = CalibratedEstimators()
+    estimator: LearntEstimators = LearntEstimators()
     grading: GradeTable
     instrument: ReadSettings = ReadSettings()
 
@@ -30,7 +45,9 @@ class CalibrateConfig(CalibrationSettings, _Input):
 def run(config: CalibrateConfig) -> int:
     reference = read_reference(config.input, config.instrument)
     reference = replace(reference, module=config.module or reference.module)
-    calibration = calibrate(reference, config, soc_from_impedance=config.estimator.from_impedance)
+    calibration = calibrate(
+        reference, config, config.estimator.soh.regression, soc_from_impedance=config.estimator.from_impedance
+    )
     out = open_output("calibrate", config, [config.input, *reference.files], writes=["validation"])
     for line in (
         *reference.notes,

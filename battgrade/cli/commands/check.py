@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import polars as pl
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from battgrade import presets
 from battgrade.bench.channel import Channel
 from battgrade.bench.check.self_test import SelfTest, simulated_resistor
 from battgrade.bench.drivers.daq.device import UnfitDevice
-from battgrade.bench.instruments import BenchSettings, RealBenchSettings, holding
+from battgrade.bench.instruments import BenchSettings, RealBenchSettings, holding, with_driver
 from battgrade.bench.safety.limits import Limits
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
@@ -24,10 +24,11 @@ from battgrade.bench.supervisor.link import Supervisor, supervising
 from battgrade.bench.sweep import correction
 from battgrade.bench.sweep.excitation import ExcitationSettings
 from battgrade.errors import ConfigError
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.records import ModuleType
 from battgrade.report.pages import Section, figure, label, write_plots
 from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 AnyChannel = TypeVar("AnyChannel", bound=Channel)
 
@@ -53,12 +54,13 @@ class CheckConfig(CommandConfig):
     excitation: ResistorSweep = ResistorSweep()
     limits: Limits = Limits()
 
-    @field_validator("instrument", mode="before")
+    @model_validator(mode="before")
     @classmethod
     def _is_a_bench(cls, given: Any) -> Any:
-        if isinstance(given, dict) and given.get("driver") not in ("simulated", "nidaq", "scpi"):
-            raise ValueError("`check` needs a bench, whose `driver` is simulated, nidaq or scpi.")
-        return given
+        bench = with_driver(given.get("instrument"), "simulated")
+        if isinstance(bench, dict) and bench["driver"] not in ("simulated", "nidaq", "scpi", "own"):
+            raise ValueError("instrument: `check` needs a bench, whose `driver` is simulated, nidaq or scpi.")
+        return given | {"instrument": bench}
 
     @model_validator(mode="after")
     def _one_fixture(self) -> Self:
@@ -111,7 +113,9 @@ def _real(config: CheckConfig, bench: RealBenchSettings) -> Outcome:
             finally:
                 _sound_alarms(tests)  # at once, and also after Ctrl-C
     for name, factors in ((test.channel.name, test.factors) for test in tests if test.factors):
-        corrections[name] = correction.Correction(factors, bench.wirings[name].scales)
+        corrections[name] = correction.Correction(
+            factors, bench.wirings[name].scales if bench.wirings else {}
+        )
     return out, tests, corrections
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from battgrade.comparison.table import compare
 from battgrade.comparison.variants import UNREADABLE, read_variants
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.report.comparison import summary, write_comparison
 from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 
 class CompareConfig(CommandConfig):

@@ -5,12 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 
 from battgrade.errors import InputError
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.formats import bdf
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
 from battgrade.store.run import update_run
+from battgrade.terminal import say, warn
 
 
 class ConvertConfig(CommandConfig):

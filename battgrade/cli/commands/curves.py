@@ -8,7 +8,7 @@ import polars as pl
 
 from battgrade.cycling.curves.results import CurveSettings, Request, Run, list_runs, model_curves
 from battgrade.errors import InputError
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.tables.table import read_table
@@ -16,6 +16,7 @@ from battgrade.records import ModuleType
 from battgrade.report.curves import write_curve_plots
 from battgrade.store.files import write_text
 from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 
 class CurvesConfig(CommandConfig):

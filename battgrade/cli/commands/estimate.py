@@ -12,12 +12,13 @@ from battgrade.estimators.soh.calibration import Calibration, calibration_file
 from battgrade.grading.rapid.check import summarise
 from battgrade.grading.rapid.estimates import estimate
 from battgrade.grading.table import GradeTable
-from battgrade.pipeline.output import CommandConfig, open_output, say
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.reference import read_reference
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
 from battgrade.settings import Settings
 from battgrade.store.tables import write_table
+from battgrade.terminal import say
 
 
 class SocMethod(Settings):

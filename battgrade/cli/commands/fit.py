@@ -11,11 +11,12 @@ from battgrade.eis.agreement import LIMIT_PCT, agreement_table
 from battgrade.eis.circuit import CircuitSettings
 from battgrade.eis.drt import DrtSettings, relaxation_times
 from battgrade.eis.engine import Fits, FitSettings, fit_spectra
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.spectra import SpectrumSet, read_spectra
 from battgrade.report.impedance import pictured, write_fit_plots
 from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 _MOST_LINES = 5
 

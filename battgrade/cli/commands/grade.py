@@ -2,59 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 
-from filelock import FileLock, Timeout
-
-from battgrade.bench.instruments import holding
 from battgrade.cli.dry_run import describe
-from battgrade.errors import ConfigError
+from battgrade.flows.own_server import start_early
 from battgrade.pipeline.config import GradeConfig
-from battgrade.pipeline.job import prepare, set_aside
-from battgrade.pipeline.output import open_output, require_apart, say, warn
-from battgrade.store.run import LOCK_FILE
+from battgrade.pipeline.job import Job, prepare
+from battgrade.pipeline.logs import logging_to
+from battgrade.pipeline.run import RunOutcome, run_lot, started
+from battgrade.pipeline.scheduler import Scheduler
+from battgrade.pipeline.stopping import Stop
+from battgrade.terminal import say, warn
 
 __all__ = ["GradeConfig", "run"]
 
-SHARES_MEASUREMENTS = True
-
-_WRITES = ("modules", "fits", "fitted", "packs", "layout", "unused", "results", "summary", "lot", "truth")
-
 
 def run(config: GradeConfig, earlier_variants: Sequence[GradeConfig] = ()) -> int:
+    if config.prefect.enabled and not config.dry_run:
+        start_early()
     job = prepare(config, earlier_variants)
     if config.dry_run or job.channels:  # while the type can still be corrected
         for doubt in config.module.doubts():
             warn(f"Warning: {doubt}")
     if config.dry_run:
-        for line in describe(job):
-            say(line)
+        say("\n".join(describe(job)))
         return 0
-    require_apart(config, job.inputs, _WRITES)
-    with holding(job.resources), _only_run_in(config.out):
-        out = open_output("grade", config, job.inputs, writes=_WRITES)
-        for module_id in config.batch.retest:
-            set_aside(out, module_id)
-        job.lot.save(out)
-        if not earlier_variants:
-            say("Starting Prefect…")
-        from battgrade.flows.grade import run_flow
+    with started(job):
+        if job.files:
+            say(f"Reading the files of {len(job.files)} module{'s' * (len(job.files) != 1)}…")
+        outcome = _as_a_flow(job, not earlier_variants) if config.prefect.enabled else _by_itself(job)
+    for line in outcome.lines:
+        say(line)
+    for alarm in outcome.alarms:
+        warn(f"ALARM: {alarm}")
+    outcome.tables()
+    return int(outcome.has_errors)
 
-        return run_flow(job)
+
+def _as_a_flow(job: Job, is_first: bool) -> RunOutcome:
+    if is_first:
+        say("Starting Prefect…")
+    from battgrade.flows.grade import run_flow
+
+    return run_flow(job)
 
 
-@contextmanager
-def _only_run_in(out: Path) -> Iterator[None]:
-    lock = FileLock(out / LOCK_FILE, blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ConfigError(f"out={out} is in use by another run. Wait for that run, or stop it.") from None
-    except OSError as error:
-        raise ConfigError(f"out={out} cannot be written ({error.strerror}). Choose another.") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def _by_itself(job: Job) -> RunOutcome:
+    stop = Stop()
+    with logging_to(job.config.out), stop.listening():
+        return run_lot(job, Scheduler(stop))

@@ -10,12 +10,13 @@ from pydantic import Field, model_validator
 from battgrade.estimators.life.fade import read_fade_table
 from battgrade.estimators.life.fleet import LifeSettings, check_rating, read_fleet
 from battgrade.estimators.life.forecast import lives
-from battgrade.pipeline.output import CommandConfig, open_output, say, warn
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
 from battgrade.report.life import write_life_plots
 from battgrade.settings import Settings
 from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 
 class Rating(Settings):

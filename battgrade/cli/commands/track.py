@@ -10,12 +10,13 @@ from battgrade.cycling.log import Log, check_log
 from battgrade.cycling.model.cell_model import MODEL_FILE, CellModel
 from battgrade.errors import InputError
 from battgrade.estimators.soc.tracking import SocSettings, check_method, summary, track
-from battgrade.pipeline.output import CommandConfig, open_output, say
+from battgrade.pipeline.output import CommandConfig, open_output
 from battgrade.readers.measurement import read
 from battgrade.readers.settings import ReadSettings
 from battgrade.report.cycling import write_track_plots
 from battgrade.settings import Settings
 from battgrade.store.tables import write_table
+from battgrade.terminal import say
 
 
 class TrackEstimators(Settings):

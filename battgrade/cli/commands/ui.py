@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from pydantic import Field
 
-from battgrade.pipeline.output import say
 from battgrade.settings import Settings
+from battgrade.terminal import say
 
 
 class UiConfig(Settings):
@@ -22,8 +22,8 @@ def run(config: UiConfig) -> int:
 
     say("Starting Prefect…")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), ui(config.port) as (url, server):
-        say(f"Past and running batches: {url.removesuffix('/api')}  (Ctrl-C ends it)")
-        while server.poll() is None:
+    with suppress(KeyboardInterrupt), ui(config.port) as server:
+        say(f"Past and running batches: {server.url.removesuffix('/api')}  (Ctrl-C ends it)")
+        while server.process.poll() is None:
             time.sleep(0.3)
     return 0

@@ -28,7 +28,7 @@ _SPAN, _STRETCH = 0.01, 0.05  # Shares of the discharge over which steepness and
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class SharedCurve:
     """Voltage by place, which runs from 0 in a full cell to 1 in an empty one."""
 
     knots: Floats
@@ -58,7 +58,7 @@ class Equations:
     The equations are linear around `ends`, `drop_v` and `curve`. Without a curve, the ends are held fixed.
     """
 
-    def __init__(self, leg: Leg, ends: Floats, drop_v: Floats, curve: Curve | None) -> None:
+    def __init__(self, leg: Leg, ends: Floats, drop_v: Floats, curve: SharedCurve | None) -> None:
         self.leg, size = leg, 1 + ends.sum(axis=0)
         lags = np.zeros(len(_LAGS_S)) if curve is None else curve.lags
         changes = np.zeros(_DROP_SHAPES) if curve is None else curve.drop_changes
@@ -93,10 +93,10 @@ class Equations:
     def _coefficients(self, own: Floats) -> Floats:
         return self._solved[:, -1] - self._solved[:, :-1] @ own.ravel()
 
-    def curve(self, own: Floats) -> Curve:
+    def curve(self, own: Floats) -> SharedCurve:
         found = self._coefficients(own)
         lags = found[-_DROP_SHAPES - len(_LAGS_S) : -_DROP_SHAPES].clip(0.0, _MOST_LAG)
-        return Curve(self._knots, found[: len(self._knots) - 4], lags, found[-_DROP_SHAPES:])
+        return SharedCurve(self._knots, found[: len(self._knots) - 4], lags, found[-_DROP_SHAPES:])
 
     def misfit(self, own: Floats) -> Floats:
         """By sample and cell, in units of the sample's error, less what all cells share."""
@@ -105,7 +105,7 @@ class Equations:
         return (misfit - mean[:, None]) * np.sqrt(self._weight)
 
 
-def _weights(leg: Leg, place: Floats, curve: Curve | None) -> Floats:
+def _weights(leg: Leg, place: Floats, curve: SharedCurve | None) -> Floats:
     """By sample and cell. A cell on a steep end must not outvote another that is on the plateau at that time."""
     variance = np.full(place.shape, _NOISE_V**2)
     if curve is not None:
@@ -140,7 +140,7 @@ def _common_terms(leg: Leg, place: Floats, knots: Floats, products: Floats, volt
     )
 
 
-def _expected(knots: Floats, before: Curve | None) -> Floats:
+def _expected(knots: Floats, before: SharedCurve | None) -> Floats:
     """Of the common terms. A flat curve must be smooth, or cells would be matched on its noise."""
     size = len(knots) - 4
     spread = np.repeat(

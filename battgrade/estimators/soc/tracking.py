@@ -1,10 +1,10 @@
-"""SOC through a log, by any of five estimators."""
+"""SOC through a log, by any of five estimators or by a user's own."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import polars as pl
@@ -19,7 +19,8 @@ from battgrade.errors import ConfigError, InputError
 from battgrade.estimators.soc.kalman import Drive, Track, exact_decay, integrated_decay, run_filter
 from battgrade.estimators.soc.least_squares import follow_parameters
 from battgrade.records import Floats, Trace
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML
+from battgrade.targets import Pluggable, blamed_on
 
 _LOAD_ERROR = 0.3  # Of the modelled polarisation.
 _GAP_STD_PCT = 30.0
@@ -27,63 +28,96 @@ _VAGUE_PCT = 5.0
 _CONFLICT = 3.0  # Standard deviations.
 
 
-class SocSettings(Settings):
+class SocSettings(Pluggable):
     """How SOC is estimated."""
 
+    defaults_in = ("estimator/soc/coulomb", "estimator/soc/ekf", "estimator/soc/ekf_rls")
     method: Literal["coulomb", "ocv", "ekf", "ekf_continuous", "ekf_rls", "impedance"] = "ekf"
     """The estimator of SOC."""
-    initial_std_pct: float | None = Field(default=None, gt=0, le=100)
-    """The standard deviation of a given initial SOC. By default 20 points for a filter and 2 for coulomb."""
-    count_error_pct: float = Field(default=1.0, gt=0, le=100)
-    """The error of the counted charge, from the current sensor and the capacity, in % of that charge."""
-    noise_v: float = Field(default=0.003, gt=0)
-    """For the filters: the voltage's noise per cell, with what the model misses at rest."""
-    rest_s: float = Field(default=300.0, ge=30)
-    """For coulomb: the shortest rest whose predicted OCV may reset the count."""
-    memory_s: float = Field(default=1800.0, gt=0)
-    """For ekf_rls: how long the parameters remember, in seconds of varying current."""
+    initial_std_pct: float | None = Field(default=IN_YAML, gt=0, le=100)
+    count_error_pct: float = Field(default=IN_YAML, gt=0, le=100)
+    noise_v: float = Field(default=IN_YAML, gt=0)
+    rest_s: float = Field(default=IN_YAML, ge=30)
+    memory_s: float = Field(default=IN_YAML, gt=0)
+
+    @property
+    def name(self) -> str:
+        return self.target or self.method
+
+    def estimator(self) -> SocEstimator:
+        return self.make("estimator.soc", ("track",)) if self.target else BuiltInSoc(self)
+
+
+class SocEstimator(Protocol):
+    """What an estimator of SOC offers, built in or a user's own."""
+
+    def track(self, trace: Trace, model: CellModel, initial_soc_pct: float | None) -> Mapping[str, Floats]:
+        """Columns with a value for each sample: `soc_pct`, `soc_std_pct`, and any others.
+
+        `initial_soc_pct` is the SOC at the first sample, where the user gave it.
+        """
+
+
+class BuiltInSoc:
+    """The five estimators that `method` names. Without an initial SOC, the first voltage gives it."""
+
+    def __init__(self, settings: SocSettings) -> None:
+        self._settings = settings
+
+    def track(self, trace: Trace, model: CellModel, initial_soc_pct: float | None) -> Mapping[str, Floats]:
+        settings = self._settings
+        drive, extra = _drive(trace, model, settings), {}
+        start = _start(drive, model, settings, initial_soc_pct)
+        noise_v = settings.noise_v * Log(trace, model.module).limits.series
+        if settings.method == "coulomb":
+            result = _count(Log(trace, model.module), drive, model, start, settings)
+        elif settings.method == "ocv":
+            result = _from_voltage(drive, model)
+        elif settings.method == "ekf_continuous":
+            result = run_filter(_interpolated(drive, model), model, *start, noise_v, integrated_decay)
+        elif settings.method == "ekf_rls":
+            rough = _rough_soc(drive, model, start, noise_v)
+            followed = follow_parameters(drive, model, rough, settings.memory_s)
+            result = run_filter(drive, model, *start, noise_v, exact_decay, followed)
+            extra = _parameter_columns(followed)
+        else:
+            result = run_filter(drive, model, *start, noise_v)
+        return {name: getattr(result, name) for name in ("soc_pct", "soc_std_pct", "model_voltage_v")} | extra
 
 
 def track(
     trace: Trace, model: CellModel, settings: SocSettings | None = None, initial_soc_pct: float | None = None
 ) -> pl.DataFrame:
-    """One row per sample: `time_s`, `soc_pct`, `soc_std_pct`, `voltage_v` and `model_voltage_v`.
-
-    Without `initial_soc_pct`, the first voltage gives it. `ekf_rls` adds the circuit's values.
-    """
+    """One row per sample: `time_s`, `soc_pct`, `soc_std_pct`, `voltage_v`, `model_voltage_v` and any others."""
     settings = settings or SocSettings()
     _check(trace, settings, initial_soc_pct)
-    drive, extra = _drive(trace, model, settings), {}
-    start = _start(drive, model, settings, initial_soc_pct)
-    noise_v = settings.noise_v * Log(trace, model.module).limits.series
-    if settings.method == "coulomb":
-        result = _count(Log(trace, model.module), drive, model, start, settings)
-    elif settings.method == "ocv":
-        result = _from_voltage(drive, model)
-    elif settings.method == "ekf_continuous":
-        result = run_filter(_interpolated(drive, model), model, *start, noise_v, integrated_decay)
-    elif settings.method == "ekf_rls":
-        followed = follow_parameters(
-            drive, model, _rough_soc(drive, model, start, noise_v), settings.memory_s
-        )
-        result = run_filter(drive, model, *start, noise_v, exact_decay, followed)
-        extra = _parameter_columns(followed)
-    else:
-        result = run_filter(drive, model, *start, noise_v)
-    columns = {"time_s": trace.time_s, "soc_pct": result.soc_pct, "soc_std_pct": result.soc_std_pct}
-    return pl.DataFrame(
-        columns | {"voltage_v": trace.voltage_v, "model_voltage_v": result.model_voltage_v} | extra
-    )
+    estimator = settings.estimator()
+    with blamed_on(settings.target):
+        given = estimator.track(trace, model, initial_soc_pct)
+        found = {name: np.broadcast_to(np.asarray(given[name], float), len(trace)).copy() for name in given}
+        soc_pct, std_pct = found["soc_pct"], found["soc_std_pct"]
+        if settings.target and not (np.isfinite([soc_pct, std_pct]).all() and std_pct.min() >= 0):
+            raise ValueError("soc_pct and soc_std_pct must be numbers, and soc_std_pct cannot be negative")
+    columns = {
+        "time_s": trace.time_s,
+        "soc_pct": soc_pct,
+        "soc_std_pct": std_pct,
+        "voltage_v": trace.voltage_v,
+    }
+    if "model_voltage_v" not in found:
+        excess_v = _polarisation_v(_drive(trace, model, settings), model, soc_pct)[0]
+        found["model_voltage_v"] = model.ocv.voltage_at(soc_pct) + excess_v
+    return pl.DataFrame(columns | found)
 
 
 def summary(soc: pl.DataFrame, model: CellModel, settings: SocSettings) -> list[str]:
     """A few sentences on the result of `track`, with any sign that it should not be trusted."""
     values, std = soc["soc_pct"].to_numpy(), soc["soc_std_pct"].to_numpy()
     lines = [
-        f"SOC by {settings.method}: {values[0]:.1f} % at first, {values[-1]:.1f} ± {std[-1]:.1f} % at the end."
+        f"SOC by {settings.name}: {values[0]:.1f} % at first, {values[-1]:.1f} ± {std[-1]:.1f} % at the end."
     ]
     error_v = float(np.median(np.abs((soc["voltage_v"] - soc["model_voltage_v"]).to_numpy())))
-    if settings.method != "ocv":
+    if settings.name != "ocv":
         lines.append(f"The modelled voltage is a median {1000 * error_v:.1f} mV from the measured one.")
     if error_v > 0.04 * series_count(model.module):
         lines.append("That is far off: check that the model is this battery's, and the initial SOC.")
@@ -97,7 +131,7 @@ def summary(soc: pl.DataFrame, model: CellModel, settings: SocSettings) -> list[
 
 
 def check_method(settings: SocSettings) -> None:
-    if settings.method == "impedance":
+    if settings.name == "impedance":
         raise ConfigError(
             "estimator/soc=impedance needs a spectrum, so it cannot follow a cycler log. "
             "Choose coulomb, ocv, ekf, ekf_continuous or ekf_rls."

@@ -17,9 +17,10 @@ from battgrade.estimators.soc.curve import SocCurve, fit_soc_curve
 from battgrade.estimators.soc.impedance import check_circuit
 from battgrade.estimators.soh.features import Lacking, offered
 from battgrade.estimators.soh.model import Model, fit_model
+from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.readers.reference import ReferenceSet
 from battgrade.records import ModuleType
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 from battgrade.store.files import read_versioned, write_text
 
 FORMAT_VERSION = 1
@@ -30,15 +31,12 @@ FILE = "calibration.json"
 class CalibrationSettings(Settings):
     """How to calibrate."""
 
-    confidence_pct: float = Field(default=90.0, ge=50, lt=100)
-    """The level of the intervals."""
-    ignore: list[str] = []
-    """Inputs to leave out, as in ignore=[spectrum,x_ir_mohm]: for short tests that will not have them."""
-    max_temperature_gap_c: float = Field(default=2.0, gt=0)
-    """A measurement further than this from the calibration's temperatures is refused."""
+    defaults_in = ("calibrate",)
+    confidence_pct: float = Field(default=IN_YAML, ge=50, lt=100)
+    ignore: list[str] = IN_YAML
+    max_temperature_gap_c: float = Field(default=IN_YAML, gt=0)
     circuit: CircuitSettings = Field(default_factory=lambda: CircuitSettings.named("film_rc"))
-    soc_quantity: Literal["r_ct", "tau"] = "r_ct"
-    """What the cubic for SOC from impedance is fitted to."""
+    soc_quantity: Literal["r_ct", "tau"] = IN_YAML
 
 
 class Calibration(Part):
@@ -89,7 +87,11 @@ def calibration_file(path: Path) -> Path:
 
 
 def calibrate(
-    reference: ReferenceSet, settings: CalibrationSettings | None = None, *, soc_from_impedance: bool = False
+    reference: ReferenceSet,
+    settings: CalibrationSettings | None = None,
+    regression: RegressionSettings | None = None,
+    *,
+    soc_from_impedance: bool = False,
 ) -> Calibration:
     """Learn SOH, and SOC where it is labelled. Raises InputError if SOH cannot be learnt.
 
@@ -102,7 +104,7 @@ def calibrate(
     essential = "soc_curve" if soc_from_impedance else "soh"
     for name in dict.fromkeys([essential, *_wanted(reference)]):
         try:
-            parts[name] = _fit_part(name, reference, settings)
+            parts[name] = _fit_part(name, reference, settings, regression or RegressionSettings())
         except Lacking as why:
             if name == essential:
                 raise InputError(_refusal(reference, why, name)) from None
@@ -128,12 +130,14 @@ def _wanted(reference: ReferenceSet) -> list[str]:
     return ["soh", *(["soc"] if has_soc else []), *(["soc_curve"] if has_soc and reference.spectra else [])]
 
 
-def _fit_part(name: str, reference: ReferenceSet, settings: CalibrationSettings) -> Model | SocCurve:
+def _fit_part(
+    name: str, reference: ReferenceSet, settings: CalibrationSettings, regression: RegressionSettings
+) -> Model | SocCurve:
     if name == "soc_curve":
         return fit_soc_curve(
             reference, settings.circuit, settings.soc_quantity, settings.max_temperature_gap_c
         )
-    return fit_model(reference, f"{name}_pct", settings.confidence_pct, settings.ignore)
+    return fit_model(reference, f"{name}_pct", settings.confidence_pct, settings.ignore, regression)
 
 
 def _refusal(reference: ReferenceSet, why: Lacking, name: str) -> str:

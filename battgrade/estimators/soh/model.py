@@ -22,6 +22,7 @@ from battgrade.estimators.soh.features import (
 )
 from battgrade.estimators.soh.novelty import Novelty, Strangeness, fit_novelty
 from battgrade.estimators.soh.regression.blend import Regression, fit_regression
+from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.readers.reference import ReferenceSet
 from battgrade.records import Floats, Spectrum
 
@@ -64,7 +65,13 @@ class Model(Part):
             return Prediction(*self.regression.predict(row), self.novelty.judge(row))
 
 
-def fit_model(reference: ReferenceSet, label: str, confidence_pct: float, ignore: Collection[str]) -> Model:
+def fit_model(
+    reference: ReferenceSet,
+    label: str,
+    confidence_pct: float,
+    ignore: Collection[str],
+    settings: RegressionSettings,
+) -> Model:
     """Learn the column `label`. Raises Lacking, with the remedy."""
     labelled = reference.where(pl.Series(np.isfinite(numbers(reference.measurements, label))))
     _check_count(labelled.measurements, label, confidence_pct, {})
@@ -83,7 +90,7 @@ def fit_model(reference: ReferenceSet, label: str, confidence_pct: float, ignore
     left_out |= dict.fromkeys(read.keys() - set(table["measurement_id"]), _ODD)
     rows, target = np.array([read[name] for name in table["measurement_id"]]), numbers(table, label)
     module_ids, modules = np.unique(table["module_id"].to_numpy(), return_inverse=True)
-    fitted = fit_regression(inputs, rows, target, modules)
+    fitted = fit_regression(inputs, rows, target, modules, settings)
     used = {*inputs.columns, *([SPECTRUM] if inputs.band else [])}
     return Model(
         regression=fitted.regression,
@@ -95,7 +102,7 @@ def fit_model(reference: ReferenceSet, label: str, confidence_pct: float, ignore
         unlike=tuple((strangeness > 1).tolist()),
         left_out=dict(sorted(left_out.items())),
         unused_inputs=tuple(name for name in offered(reference) if name not in used),
-        learning=_learning_curve(inputs, rows, target, modules, fitted.estimate)
+        learning=_learning_curve(inputs, rows, target, modules, fitted.estimate, settings)
         if label == "soh_pct"
         else (),
     )
@@ -181,7 +188,12 @@ def _check_labels(table: pl.DataFrame, label: str) -> None:
 
 
 def _learning_curve(
-    inputs: Inputs, rows: Floats, target: Floats, modules: Integers, estimate: Floats
+    inputs: Inputs,
+    rows: Floats,
+    target: Floats,
+    modules: Integers,
+    estimate: Floats,
+    settings: RegressionSettings,
 ) -> tuple[tuple[float, float], ...]:
     """Calibrate each quarter and each half of the modules alone, so that every point scores the same rows."""
     count, weights = len(np.unique(modules)), module_weights(modules)
@@ -191,6 +203,6 @@ def _learning_curve(
             continue
         folds, partial = module_folds(modules, parts, np.random.default_rng(0)), np.empty(len(rows))
         for own in (folds == fold for fold in range(parts)):
-            partial[own] = fit_regression(inputs, rows[own], target[own], modules[own]).estimate
+            partial[own] = fit_regression(inputs, rows[own], target[own], modules[own], settings).estimate
         curve.append((count / parts, float(np.average(np.abs(partial - target), weights=weights))))
     return (*curve, (count, float(np.average(np.abs(estimate - target), weights=weights))))

@@ -1,4 +1,4 @@
-"""A module's short test as a row of a reference set, and what a calibration makes of it."""
+"""A module's short test as a row of a reference set."""
 
 from __future__ import annotations
 
@@ -11,8 +11,7 @@ import polars as pl
 
 from battgrade.cycling.log import Log
 from battgrade.grading.evidence import Evidence
-from battgrade.grading.rapid.estimates import estimate
-from battgrade.grading.settings import Grader, GradeSettings
+from battgrade.grading.settings import GradeSettings
 from battgrade.readers.reference import IDS, ReferenceSet
 from battgrade.records import Spectrum
 
@@ -57,19 +56,6 @@ def reference_set(
     test = settings.protocol.short_test
     protocol = None if recorded or test is None else test.model_dump(mode="json")
     return ReferenceSet(pl.DataFrame(list(rows), schema=schema), dict(spectra), settings.module, protocol)
-
-
-def estimate_module(evidence: Evidence, grader: Grader) -> dict[str, Any] | None:
-    """The module's row of the `estimates` table. None without a short test or a model of SOH."""
-    settings, calibration = grader.settings, grader.calibration
-    if calibration is None or calibration.soh is None or (test := short_test(evidence)) is None:
-        return None
-    spectra = {} if test.spectrum is None else {evidence.record.module_id: test.spectrum}
-    reference = reference_set([test.row], spectra, settings, bool(evidence.record.of_kind("recorded")))
-    row = estimate(calibration, reference, settings.grading, settings.confidence_pct).row(0, named=True)
-    if test.doubt and row["status"] == "graded":
-        return row | {"status": "needs_test", "grade": None, "reason": f"the sweep was poor: {test.doubt}"}
-    return row
 
 
 def _pulse_features(log: Log) -> Iterator[tuple[str, float]]:

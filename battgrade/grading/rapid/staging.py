@@ -10,9 +10,9 @@ import polars as pl
 
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.intake import self_discharge_mv_per_day
-from battgrade.grading.rapid.short_test import estimate_module
 from battgrade.grading.rules import judge
 from battgrade.grading.settings import Grader, GradeSettings
+from battgrade.grading.soh import estimate_module
 from battgrade.grading.table import GradeTable
 from battgrade.store.modules import Decision
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 from battgrade.bench.safety.guard import Guard
 from battgrade.errors import Trip
-from battgrade.pipeline.output import warn
 from battgrade.pipeline.stopping import Stop
+from battgrade.terminal import warn
 
 _log = logging.getLogger(__name__)
 _RETRY_S = 1.0

@@ -20,6 +20,7 @@ from battgrade.bench.safety.guard import Call, Guard
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.channel import SimulatedChannel
 from battgrade.bench.simulator.loader import SimulatedLoader
+from battgrade.bench.simulator.truth import truth_table
 from battgrade.bench.supervisor.link import Supervisor, supervising
 from battgrade.errors import BattgradeError, Overheated, Stopped, Trip
 from battgrade.pipeline.bench.alarms import Alarms
@@ -27,12 +28,12 @@ from battgrade.pipeline.bench.console import Board, TerminalOperator
 from battgrade.pipeline.bench.module_run import ModuleRun
 from battgrade.pipeline.config import FilesSettings
 from battgrade.pipeline.job import Job
-from battgrade.pipeline.output import say, warn
-from battgrade.pipeline.stopping import Stop
+from battgrade.pipeline.scheduler import Retries, Scheduler
 from battgrade.records import Spectrum
 from battgrade.report.live import PAGE, LivePage
 from battgrade.store.modules import ModuleFolder, ModuleRecord
-from battgrade.tasks.measure import measure
+from battgrade.store.tables import write_table
+from battgrade.terminal import say, warn
 
 _log = logging.getLogger(__name__)
 _REAL_RETRY_DELAY_S = 5.0
@@ -55,11 +56,11 @@ class _Lane:
 
 
 class BenchRun:
-    """Use it in a `with` that lasts until the results are written. `progress` gets the share that is finished."""
+    """Use it in a `with` that lasts until the results are written."""
 
-    def __init__(self, job: Job, stop: Stop, progress: Callable[[float], None]) -> None:
-        config = job.config
-        self._job, self._config, self._stop, self._progress = job, config, stop, progress
+    def __init__(self, job: Job, scheduler: Scheduler) -> None:
+        config, stop = job.config, scheduler.stop
+        self._job, self._config, self._stop, self._scheduler = job, config, stop, scheduler
         self._halt = threading.Event()
         """The bench's own stop, which stays set while what was measured is graded."""
         self._lanes = [
@@ -76,9 +77,8 @@ class BenchRun:
         self._live = LivePage(config.out, names) if slow else None
         self._drawing = {name: Background() for name in names}
         delay_s = config.batch.retry_delay_s
-        self._measure = measure.with_options(
-            retries=config.batch.retries,
-            retry_delay_seconds=_REAL_RETRY_DELAY_S * (not self._simulated) if delay_s is None else delay_s,
+        self._retries = Retries(
+            config.batch.retries, _REAL_RETRY_DELAY_S * (not self._simulated) if delay_s is None else delay_s
         )
         self._probing, self._stack, self._supervisor = threading.Lock(), ExitStack(), Supervisor()
 
@@ -100,18 +100,32 @@ class BenchRun:
             self._alarms.linger()
 
     @property
-    def warnings(self) -> list[str]:
-        return [*self._alarms.warnings, *self._warnings]
-
-    @property
     def alarms(self) -> list[str]:
         return self._alarms.warnings
 
-    def run(self) -> None:
+    def run(self) -> list[str]:
+        """Measure the lot, and return the warnings for its results."""
+        config, ids = self._config, self._job.lot.module_ids
+        self._run_channels()
+        if isinstance(config.instrument, SimulatedSettings):
+            write_table(
+                config.out, "truth", truth_table(config.module, config.instrument.lot, config.seed, len(ids))
+            )
+        warnings = [*self._alarms.warnings, *self._warnings]
+        if reason := self._stop.reason:
+            self._stop.event.clear()  # what was measured is still graded, unless a second signal comes
+            return [*warnings, f"The run was stopped by {reason} before the lot was finished."]
+        if not ids:
+            raise BattgradeError("No module was loaded. List them in batch.manifest, or scan their ids.")
+        return warnings
+
+    def _run_channels(self) -> None:
         """Return once no channel has more to do. A channel whose driver hangs is not waited for."""
         if self._board.finished:
             say(f"Going on where this run stopped. Finished before: {self._board.finished}.")
-        if self._live is not None:
+        if not any(lane.guard.abilities.max_ac_current_a for lane in self._lanes):
+            say("This bench has no source for sweeps, so any in the protocol are left out.")
+        elif self._live is not None:
             say(f"Sweeps as they grow: {self._config.out / PAGE}")
         over = threading.Event()
         self._stop.then([partial(self._halt_now, lane) for lane in self._lanes], over)
@@ -215,7 +229,7 @@ class BenchRun:
         if lane.guard.known_off:
             self._alarms.update(lane.guard)
         self._board.finish(name, module_id, outcome)
-        self._progress(self._board.finished / len(self._job.lot.module_ids))
+        self._scheduler.progress(self._board.finished / len(self._job.lot.module_ids))
 
     def _module_run(self, guard: Guard, module_id: str) -> ModuleRun:
         config, name, folder = self._config, guard.channel.name, ModuleFolder(self._config.out, module_id)
@@ -233,10 +247,11 @@ class BenchRun:
             if guard.known_off:
                 self._alarms.update(guard)
             self._board.step(name, module_id, title)
-            self._measure(f"{module_id} {title}", action)
+            self._scheduler.measure(module_id, title, action, self._retries)
 
+        tell = partial(self._board.note, name, module_id)
         alone = nullcontext if self._simulated else self._alone
-        return ModuleRun(self._job, Procedure(guard, journal, config.protocol, draw, alone), step)
+        return ModuleRun(self._job, Procedure(guard, journal, config.protocol, draw, alone, tell), step)
 
     @contextmanager
     def _alone(self) -> Iterator[None]:

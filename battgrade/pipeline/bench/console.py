@@ -6,14 +6,14 @@ import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from battgrade.pipeline.output import printable, say
+from battgrade.terminal import printable, say
 
 
 class Board:
@@ -38,6 +38,10 @@ class Board:
         self._rows[channel] = (module_id, step)
         if self._each_step and not self._redraws:
             say(f"Channel {channel}: {module_id}, {step}")
+
+    def note(self, channel: str, module_id: str, text: str) -> None:
+        if self._each_step:
+            say(f"Channel {channel}: {module_id}: {text}")
 
     def finish(self, channel: str, module_id: str, outcome: str) -> None:
         with self._lock:
@@ -65,6 +69,7 @@ class TerminalOperator:
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._turn, self._ended = threading.Lock(), False
         self._reader: threading.Thread | None = None
+        self._is_asking = False
 
     def tell(self, text: str) -> None:
         say(text)
@@ -79,19 +84,41 @@ class TerminalOperator:
             self._turn.release()
 
     def _answer(self, text: str, meanwhile: Callable[[], bool]) -> str | None:
+        if self._reader is None and self.present:
+            _drop_typed_ahead()
+        self._is_asking = True
         say(text)
-        if self._reader is None:
-            self._reader = threading.Thread(target=self._read_line, daemon=True)
+        if self._reader is None:  # only now, since a job in the background is suspended when it reads
+            self._reader = threading.Thread(target=self._read_lines, daemon=True)
             self._reader.start()
         while self._lines.empty():
             if not meanwhile():
+                self._is_asking = False
                 return None
-        line, self._reader = self._lines.get(), None
+        line = self._lines.get()
         self._ended = not line
         return line or None
 
-    def _read_line(self) -> None:
-        try:
-            self._lines.put(sys.stdin.readline() if sys.stdin else "")
-        except (OSError, ValueError):
-            self._lines.put("")
+    def _read_lines(self) -> None:
+        """At a terminal a line counts only for the question on the screen. From a pipe, lines wait their turn."""
+        with suppress(OSError, ValueError):
+            while sys.stdin and (line := sys.stdin.readline()):
+                if self._is_asking or not self.present:
+                    self._is_asking = False
+                    self._lines.put(line)
+                elif line.strip():
+                    say(f"No channel is asking, so '{line.strip()}' was ignored.")
+        self._lines.put("")
+
+
+def _drop_typed_ahead() -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        while msvcrt.kbhit():
+            msvcrt.getwch()
+    else:
+        import termios
+
+        with suppress(termios.error, OSError, ValueError):
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
+from battgrade.bench import plan
 from battgrade.bench.procedure import Procedure
 from battgrade.errors import BattgradeError, BenchFault, Stopped, Trip, WrongModule
 from battgrade.grading.evidence import Evidence
@@ -55,34 +56,26 @@ class ModuleRun:
         _log.error("Unexpected error", exc_info=error)
         return f"unexpected {type(error).__name__}: {error}. battgrade.log has the details"
 
-    def _step(self, name: str, title: str, action: Callable[[], None]) -> None:
-        if self.record.find(name) is None:
-            self._measure(title, action)
+    def _take(self, measurements: Iterable[plan.Planned]) -> None:
+        for planned in filter(self.procedure.is_due, measurements):
+            self._measure(planned.title, partial(self.procedure.measure, planned))
 
     def _follow_protocol(self) -> str:
         config, procedure, record, protocol = self._config, self.procedure, self.record, self._config.protocol
-        self._step("intake", "intake", procedure.intake)
+        intake, *short_test = plan.first_look(protocol)
+        self._take([intake])
         arrival = Arrival.of(procedure.folder.trace("intake"))
         if (verdict := refusal(record.entry, arrival, config.module, config.grading)) is not None:
             # What a better manifest or grade table would let through stays open for a resumed run.
             record.done = verdict.status == "graded"
             return f"not tested, {verdict.reason}"
-        if protocol.short_test is not None:
-            self._step("short", "short test", procedure.short_test)
+        self._take(short_test)
         if config.staging and record.decision is None:
             place = self._job.lot.module_ids.index(record.module_id)
             record.decision = decide(Evidence(config.out, record, config.module), self._job.grader, place)
-        if protocol.capacity is not None and needs_capacity(record.decision):
-            for cycle in range(1, protocol.max_cycles + 1):
-                if procedure.wants_another_cycle():
-                    self._step(
-                        f"capacity-{cycle}", f"capacity test {cycle}", partial(procedure.capacity, cycle)
-                    )
-            for soc_pct in protocol.soc_pct:
-                title = f"sweep and pulses at {soc_pct:g} % SOC"
-                self._step(f"soc-{soc_pct:g}", title, partial(procedure.level, soc_pct))
-        if procedure.needs_storage():
-            self._step("storage", "storage", procedure.storage)
+        if needs_capacity(record.decision):
+            self._take(plan.full_test(protocol))
+        self._take(filter(None, [procedure.storage()]))
         record.done = True
         return _outcome(record)
 

@@ -16,13 +16,12 @@ from battgrade.readers.manifest.columns import FINDINGS, NAMES, REMARKS, SYNONYM
 from battgrade.readers.manifest.entries import ManifestEntry
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.tables import units
-from battgrade.readers.tables.sheets import TextSheet
-from battgrade.readers.tables.table import Table, each_table, sheets_of
+from battgrade.readers.tables.table import Table, each_table
 from battgrade.readers.tables.values import NUMBER
 
 _SUFFIXES = ("", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 _MOST_BYTES = 2**25  # a list of 100,000 modules is smaller
-_MOST_TEXT_BYTES = 2**16  # notes that someone typed are smaller
+
 _SMALL_NUMBER_DIGITS = 3
 _RESULTS = {"status", "grade", "soh_source"}
 
@@ -71,30 +70,18 @@ def find_tables(files: Iterable[Path], is_id: Callable[[str], bool], settings: R
             if file.stat().st_size:
                 found.unread[file] = f"A file that may list the lot's modules was not read. {error}"
             continue
-        before = len(found.entries) + len(found.words)
         for table in tables:
             if isinstance(table, InputError):
                 found.notes.append(f"A table that may list the lot's modules was not read. {table}")
             elif own := with_ids(table := asides.headed_or_not(table, is_id), is_id):
                 _take(file, manifest_columns.with_usual_headings(own), settings, found)
-                _take_asides(file, table, own, is_id, found)
+                _take_markup(file, own, found)
             elif table.found.keys() & set(FINDINGS[:3]):
                 name = manifest_columns.short(table.cells.where)
                 found.notes.append(
                     f"{name} has intake findings and none of the lot's ids, so it was not used."
                 )
-        if file.suffix.lower() == ".txt" and before == len(found.entries) + len(found.words):
-            _take_text(file, is_id, settings, found)
     return found
-
-
-def _take_text(file: Path, is_id: Callable[[str], bool], settings: ReadSettings, found: LotTables) -> None:
-    sheet = sheets_of(file, settings, None)[0] if file.stat().st_size < _MOST_TEXT_BYTES else None
-    if isinstance(sheet, TextSheet) and (
-        said := asides.of_text(file, sheet.data.decode(errors="replace"), is_id)
-    ):
-        found.words += [(file.name, entry) for entry in said]
-        found.quoted.append(file)
 
 
 def with_ids(table: Table, is_id: Callable[[str], bool]) -> Table | None:
@@ -135,17 +122,13 @@ def _take(file: Path, table: Table, settings: ReadSettings, found: LotTables) ->
         )
 
 
-def _take_asides(
-    file: Path, table: Table, own: Table, is_id: Callable[[str], bool], found: LotTables
-) -> None:
-    """A bare list speaks by its name, as rejects.xlsx does. `own` is the table with its column of ids."""
-    if set(table.cells.names) >= _RESULTS:
+def _take_markup(file: Path, own: Table, found: LotTables) -> None:
+    """Comments and struck text. The list's name and its loose lines are for `mentions` to read."""
+    if set(own.cells.names) >= _RESULTS:
         return
     ids = asides.Ids(own.text(own.found["module_id"][0]).drop_nulls())
     said = asides.of_markup(file, own, ids)
-    if "manifest" not in file.name.lower() or table.is_list:
-        said += asides.of_name(table, "; ".join(filter(None, [file.stem, table.sheet.name])), is_id)
-    found.words += [(manifest_columns.short(table.cells.where), entry) for entry in said]
+    found.words += [(manifest_columns.short(own.cells.where), entry) for entry in said]
     found.quoted += [file] if said else []
 
 

@@ -22,7 +22,6 @@ LISTED_IN, SIDE_NOTE = "listed in", "side note"
 
 _WORD = re.compile(r"\w+(?:[-.]\w+)*")
 _LEAD = re.compile(r"\s*((n\.?b|p\.?s|notes?|remarks?|warning|caution|achtung)\b\.?\s*[:!-]?\s|\*)", re.I)
-_NOTES_FILE = re.compile("note|remark|comment", re.I)
 _SMALL_NUMBER = re.compile(r"\d{1,3}")
 _MOST_ID_WORDS, _MOST_TITLE_WORDS = 4, 3
 _SHORTEST_TAIL = 3  # digits: "106" may stand for NL-106, but "6" is as likely a count
@@ -103,18 +102,6 @@ def of_lines(lines: Iterable[str], ids: Ids, small_numbers: bool = True) -> list
         ManifestEntry(name, extra={SIDE_NOTE: line})
         for line in lines
         for name in ids.within(line, small_numbers)
-    ]
-
-
-def of_text(file: Path, text: str, is_id: Callable[[str], object]) -> list[ManifestEntry]:
-    """Each line of a text file goes to the modules that it names. A module's own notes all go to it."""
-    own = file.stem.replace("_", " ") if _NOTES_FILE.search(file.stem) else ""
-    return [
-        ManifestEntry(part, extra={SIDE_NOTE: line.strip()})
-        for line in text.splitlines()
-        if line.strip()
-        for part in dict.fromkeys([*stretches(line), *stretches(own)])
-        if not _SMALL_NUMBER.fullmatch(part) and is_id(part)
     ]
 
 

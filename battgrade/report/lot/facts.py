@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from datetime import datetime
 from typing import NamedTuple
 
@@ -102,10 +103,27 @@ def condition(batch: Batch, module: Row) -> list[Fact]:
         Fact("Balancing wins back", quantity(module["recoverable_ah"], "Ah", places), recoverable),
         Fact("Insulation", "" if insulation is None else f"{insulation:,.10g} MΩ"),
         Fact("Self-discharge", leak or "not checked", "per cell" if leak else ""),
+        *_performance(batch, module),
         Fact("Remaining cycles", quantity(module["remaining_cycles"], "", 0), _joined("predicted", cycles)),
         Fact("Appearance", module["appearance"] or ""),
     ]
     return [fact for fact in facts if fact.value]
+
+
+def _performance(batch: Batch, module: Row) -> Iterator[Fact]:
+    for level in ("high", "low"):
+        if (ohm := module[f"two_tier_{level}_ohm"]) is not None:
+            value = f"{milliohms(ohm)}, {quantity(module[f'power_{level}_w'], 'W', 0)}"
+            yield Fact(f"Two-tier at {module[f'two_tier_{level}_soc_pct']:.0f} % SOC", value)
+    if (c_rate := module["max_load_c_rate"]) is not None:
+        yield Fact(
+            f"Capacity at {c_rate:.2g}C",
+            quantity(module["max_load_capacity_ah"], "Ah", decimals(batch.module.rated_ah)),
+        )
+    yield Fact("Round-trip efficiency", quantity(module["round_trip_efficiency_pct"], "%", 1))
+    yield Fact(
+        "Fall at full charge", quantity(module["self_discharge_full_mv_per_day"], "mV/day", 1), "per cell"
+    )
 
 
 def not_checked(module: Row) -> str:

@@ -27,6 +27,7 @@ _SOURCES = {
     "files": "Recorded files",
     "nidaq": "NI-DAQ bench",
     "scpi": "SCPI bench",
+    "own": "Bench with its own driver",
 }
 # From the best grade to the worst. Each carries white text, and none is the red of a reject.
 _GRADE_COLOURS = ("#1c8455", "#1f6fb2", "#b36b00", "#0e7f8a", "#6f7d1c", "#8a5a3c", "#a2478f", "#44559e")
@@ -102,7 +103,9 @@ class Batch:
 
     @cached_property
     def _schema(self) -> pl.Schema:
-        from battgrade.grading.results import MODULES  # It loads the estimators, which `bin` has no use for.
+        from battgrade.grading.modules_table import (
+            MODULES,  # It loads the estimators, which `bin` has no use for.
+        )
 
         return MODULES
 

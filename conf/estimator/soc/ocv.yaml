@@ -1,2 +1,2 @@
-# Read each voltage, less the modelled polarisation, on the OCV curve.
+# Read each voltage, less the modelled polarisation, on the OCV curve. It has no settings.
 method: ocv

@@ -1,1 +1,17 @@
+# SOH is always estimated from the short test, with calibration=FOLDER.
+defaults: [capacity, _self_]
 method: rapid
+
+regression:  # How `calibrate` and a first staged run learn a calibration. A stored one does not change.
+  kernels:  # The Gaussian processes. Each is tried on five scalings of the inputs.
+    - {shape: linear}
+    - {shape: gaussian, length: 1}
+    - {shape: matern32, length: 2}
+    - {shape: matern32, length: 8}
+  noise_ratios: [1.0e-5, 1.0e-4, 1.0e-3, 0.01, 0.1, 1, 10]  # Each process takes the one that predicts best.
+  tree_rounds: 20  # How often the modules are dealt into folds, each of which grows a tree.
+  tree_folds: 8  # Each tree is grown without one of these.
+  tree_inputs: 0.5  # The share of the inputs that a tree's split may choose from.
+  blend_folds: 20  # The cross-validation, by module, that weighs the models and gives the intervals.
+  evenness: 10.0  # The blend's pull towards equal weights, worth about this many modules.
+  seed: 0  # The same data and seed give the same calibration.

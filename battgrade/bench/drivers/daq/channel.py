@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 
 import numpy as np
 
-from battgrade.bench.channel import Abilities, Clock, DeviceLimits, Waveform
+from battgrade.bench.channel import Abilities, Channel, Clock, DeviceLimits, Waveform
 from battgrade.bench.drivers.daq.device import Fit
 from battgrade.bench.drivers.daq.inputs import Aligner, Scan, beyond_range, snapshot
 from battgrade.bench.drivers.daq.outputs import UPLOAD_TIMEOUT_S, Outputs, attempt_all, set_line
@@ -23,7 +23,7 @@ from battgrade.records import Floats, Spectrum, Trace
 _SPARE_BUFFER_S = 10.0
 
 
-class DaqChannel:
+class DaqChannel(Channel):
     """Implements Channel. Channels on one device take turns, each from `open` to `close`."""
 
     def __init__(

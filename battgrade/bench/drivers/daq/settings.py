@@ -17,6 +17,7 @@ from battgrade.records import ModuleType
 class NidaqSettings(HardwareSettings):
     """A bench of DAQ devices."""
 
+    defaults_in = ("instrument/nidaq",)
     driver: Literal["nidaq"] = "nidaq"
     channels: dict[str, Wiring] = {}
     """Each channel's lines, gains and ranges, by its name. See docs/wiring.md."""

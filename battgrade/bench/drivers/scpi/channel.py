@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from battgrade.bench.channel import Abilities, Clock, DeviceLimits, Waveform
+from battgrade.bench.channel import Abilities, Channel, Clock, DeviceLimits, Waveform
 from battgrade.bench.drivers.daq.channel import DaqChannel
 from battgrade.bench.drivers.daq.inputs import SNAPSHOT_S, snapshot
 from battgrade.bench.drivers.daq.outputs import attempt_all
@@ -36,7 +36,7 @@ _OUT_OF_RANGE = -222
 _SHUNT_LOOK_S = 0.1  # whole cycles of 50 Hz and of 60 Hz
 
 
-class ScpiChannel:
+class ScpiChannel(Channel):
     """Implements Channel. It holds the DAQ only while a waveform plays, so channels can share one."""
 
     def __init__(

@@ -6,6 +6,7 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
+from battgrade import presets
 from battgrade.bench.channel import Channel, Clock
 from battgrade.bench.drivers.daq.inputs import require_daqmx
 from battgrade.bench.drivers.daq.wiring import Wiring, check_sharing
@@ -16,7 +17,7 @@ from battgrade.bench.drivers.scpi.roster import Roster
 from battgrade.bench.drivers.scpi.visa import LinkSettings, canonical, require_visa
 from battgrade.errors import ConfigError
 from battgrade.records import ModuleType
-from battgrade.settings import Settings
+from battgrade.settings import IN_YAML, Settings
 
 
 class Connection(Settings):
@@ -49,17 +50,21 @@ class Connection(Settings):
 class ScpiSettings(HardwareSettings):
     """A bench of SCPI instruments."""
 
+    defaults_in = ("instrument/scpi",)
     driver: Literal["scpi"] = "scpi"
-    dialect: str = "keysight_rp7900"
-    """keysight_rp7900 (bidirectional), keysight_n5700_n3300 (supply and load), or the path of your own."""
+    dialect: str = IN_YAML
     channels: dict[str, Connection] = {}
     """Each channel's VISA addresses and largest current, by its name. See docs/scpi.md."""
-    visa_library: str = ""
-    """PyVISA's backend: @py for pyvisa-py. By default an installed VISA, or else pyvisa-py."""
-    timeout_s: float = Field(default=2.0, ge=0.01, le=30)
-    """The wait for an instrument's answer."""
-    unique_serials: bool = True
-    """Take two addresses for one instrument if they give the same serial number. False if yours share one."""
+    visa_library: str = IN_YAML
+    timeout_s: float = Field(default=IN_YAML, ge=0.01, le=30)
+    unique_serials: bool = IN_YAML
+
+    @field_validator("dialect")
+    @classmethod
+    def _by_path_if_a_sites(cls, name: str) -> str:
+        """The supervisor's process does not know the site's folder."""
+        own = presets.paths("dialect", *presets.sites()) if presets.sites() else {}
+        return str(own.get(name, name))
 
     @field_validator("channels")
     @classmethod

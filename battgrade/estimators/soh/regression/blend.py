@@ -20,11 +20,9 @@ from battgrade.estimators.soh.regression.kernel import (
     choose_landmarks,
     fit_kernel,
 )
+from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.estimators.soh.regression.trees import Forest, fit_forest
 from battgrade.records import Floats
-
-_BLEND_FOLDS = 20
-_EVENNESS = 10.0  # The pull towards equal weights, worth about this many modules.
 
 
 class View(Part):
@@ -84,16 +82,21 @@ class Fitted:
     doubt: Floats
 
 
-def fit_regression(inputs: Inputs, rows: Floats, target: Floats, modules: Integers) -> Fitted:
+def fit_regression(
+    inputs: Inputs, rows: Floats, target: Floats, modules: Integers, settings: RegressionSettings
+) -> Fitted:
     """Fit every candidate, and blend them. The same data always give the same result."""
-    rng, mean = np.random.default_rng(0), float(target.mean())
+    rng, mean = np.random.default_rng(settings.seed), float(target.mean())
     views, landmarks, centred = _views(inputs, rows), choose_landmarks(len(rows), rng), target - mean
     seen = [view(inputs, rows) for view in views]
-    candidates = [(view, kernel) for view in range(len(views)) for kernel in _kernels()]
-    fits = [fit_kernel(k(seen[v], seen[v][landmarks]), landmarks, centred, modules) for v, k in candidates]
-    forest, trees = fit_forest(seen[0], centred, modules, rng)
-    choice = _Choice(fits, trees.mean(axis=1), centred, module_weights(modules))
-    estimate, spread = choice.held_out(module_folds(modules, _BLEND_FOLDS, rng))
+    kernels, ratios = [Kernel(**dict(each)) for each in settings.kernels], np.array(settings.noise_ratios)
+    candidates = [(view, kernel) for view in range(len(views)) for kernel in kernels]
+    fits = [
+        fit_kernel(k(seen[v], seen[v][landmarks]), landmarks, centred, modules, ratios) for v, k in candidates
+    ]
+    forest, trees = fit_forest(seen[0], centred, modules, rng, settings)
+    choice = _Choice(fits, trees.mean(axis=1), centred, module_weights(modules), settings.evenness)
+    estimate, spread = choice.held_out(module_folds(modules, settings.blend_folds, rng))
     spreads = np.column_stack([spread, trees.std(axis=1)])
     noises, weights = choice.best(np.arange(len(rows)))
     members = [
@@ -112,11 +115,6 @@ def fit_regression(inputs: Inputs, rows: Floats, target: Floats, modules: Intege
         usual_spreads=np.maximum(spreads.mean(axis=0), 1e-6),
     )
     return Fitted(regression, mean + estimate, (spreads / regression.usual_spreads).mean(axis=1))
-
-
-def _kernels() -> list[Kernel]:
-    smooth = [Kernel(shape="matern32", length=length) for length in (2, 8)]
-    return [Kernel(shape="linear"), Kernel(shape="gaussian"), *smooth]
 
 
 def _views(inputs: Inputs, rows: Floats) -> tuple[View, ...]:
@@ -144,6 +142,7 @@ class _Choice:
     forest: Floats
     target: Floats
     row_weights: Floats
+    evenness: float
 
     def best(self, rows: Integers) -> tuple[list[int], Floats]:
         from scipy.optimize import nnls
@@ -154,7 +153,7 @@ class _Choice:
         errors /= max(np.linalg.norm(errors, axis=0).min(), 1e-9)
         count = errors.shape[1]
         # The last row asks for a sum of one; rescaling afterwards makes that exact.
-        system = np.vstack([errors, np.sqrt(_EVENNESS / share.sum()) * np.eye(count), np.ones(count)])
+        system = np.vstack([errors, np.sqrt(self.evenness / share.sum()) * np.eye(count), np.ones(count)])
         weights = nnls(system, np.append(np.zeros(len(system) - 1), 1), maxiter=100 * count)[0]
         return noises, weights / weights.sum()
 

@@ -10,8 +10,6 @@ import numpy as np
 from battgrade.estimators.parts import Integers, Part, StoredFloats, distances
 from battgrade.records import Floats
 
-NOISE_RATIOS = np.logspace(-5, 1, 7)
-
 _MOST_EXACT_ROWS = 1200  # The exact solution's cost grows as the cube of the rows.
 _LANDMARKS = 700
 
@@ -64,7 +62,7 @@ class Kernel(Part):
 
 @dataclass(frozen=True)
 class KernelFits:
-    """One column for each of `NOISE_RATIOS`."""
+    """One column for each noise ratio."""
 
     coefficients: Floats
     """One row per landmark."""
@@ -79,10 +77,12 @@ def choose_landmarks(rows: int, rng: np.random.Generator) -> Integers:
     )
 
 
-def fit_kernel(covariance: Floats, landmarks: Integers, target: Floats, modules: Integers) -> KernelFits:
+def fit_kernel(
+    covariance: Floats, landmarks: Integers, target: Floats, modules: Integers, noise_ratios: Floats
+) -> KernelFits:
     """Fit a centred target, given the covariance between all rows and the landmarks."""
     basis, variance, to_landmarks = _eigenbasis(covariance, landmarks)
-    inverse = 1 / (variance[:, None] + NOISE_RATIOS)
+    inverse = 1 / (variance[:, None] + noise_ratios)
     loadings = (basis.T @ target)[:, None] * inverse
     residual = target[:, None] - basis @ (loadings * variance[:, None])
     held_out = np.empty_like(residual)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from battgrade.estimators.parts import Integers, Part, StoredFloats, StoredIntegers, module_folds
+from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.records import Floats
 
-_FOLDS = 8
-_ROUNDS = 20
 _LEAF = -1
 
 
@@ -34,20 +33,20 @@ class Forest(Part):
 
 
 def fit_forest(
-    rows: Floats, target: Floats, modules: Integers, rng: np.random.Generator
+    rows: Floats, target: Floats, modules: Integers, rng: np.random.Generator, settings: RegressionSettings
 ) -> tuple[Forest, Floats]:
     """Grow each tree without some modules. Also returns, per row, the predictions of trees that never saw it."""
     from sklearn.tree import ExtraTreeRegressor
 
     single = np.ascontiguousarray(rows, dtype=np.float32)
-    trees, held_out = [], np.empty((len(rows), _ROUNDS))
+    trees, held_out = [], np.empty((len(rows), settings.tree_rounds))
     seeds = np.random.RandomState(rng.integers(2**31))
-    for turn in range(_ROUNDS):
-        folds = module_folds(modules, _FOLDS, rng)
+    for turn in range(settings.tree_rounds):
+        folds = module_folds(modules, settings.tree_folds, rng)
         for fold in np.unique(folds):
             out = folds == fold
             tree = ExtraTreeRegressor(
-                max_features=0.5, min_samples_leaf=2 + len(rows) // 500, random_state=seeds
+                max_features=settings.tree_inputs, min_samples_leaf=2 + len(rows) // 500, random_state=seeds
             )
             tree.fit(single[~out], target[~out], check_input=False)
             held_out[out, turn] = tree.predict(single[out], check_input=False)

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from battgrade.bench.plan import expected_hours
+from battgrade.bench.duration import expected_hours
 from battgrade.bench.protocol import Protocol
 from battgrade.estimators.life.fleet import remaining_cycles
 from battgrade.grading.findings import Findings
@@ -24,12 +24,11 @@ _COLUMNS = """module_id:s status:s grade:s reason:s capacity_ah energy_wh soh_pc
     soc_source:s imbalance_mv weakest_cell:i self_discharge_mv_per_day appearance:s remaining_cycles
     remaining_cycles_low remaining_cycles_high estimated_soh_pct estimated_grade:s audit:b channel_hours_saved
     channel:s tested_at:s not_checked:s insulation_mohm recoverable_ah recoverable_low_ah recoverable_high_ah
-    imbalance_loss_pct cell_fault:s notes:s"""
+    imbalance_loss_pct cell_fault:s two_tier_high_ohm two_tier_high_soc_pct power_high_w two_tier_low_ohm
+    two_tier_low_soc_pct power_low_w max_load_capacity_ah max_load_c_rate round_trip_efficiency_pct ocv_5min_v
+    ocv_1h_v ocv_24h_v self_discharge_full_mv_per_day notes:s"""
 _TYPES = {"s": pl.String, "i": pl.Int64, "b": pl.Boolean, "": pl.Float64}
 MODULES = pl.Schema({name: _TYPES[kind] for name, _, kind in (c.partition(":") for c in _COLUMNS.split())})
-
-_MOST_REASONS_SHOWN = 10
-_MOST_IDS_SHOWN = 5
 
 
 def modules_table(
@@ -45,18 +44,6 @@ def reference_resistances(findings: Sequence[Findings], grader: Grader) -> dict[
     """The lot's kind of resistance with what it is compared with, if it has both."""
     lot = LotResistance.of(findings, grader.settings.module)
     return {kind: ohm for kind, ohm in lot.references.items() if kind == lot.kind}
-
-
-def held_lines(modules: pl.DataFrame) -> list[str]:
-    """For the terminal: each reason for which modules are held back, once."""
-    held = modules.filter(pl.col("status") == "needs_test").group_by("reason", maintain_order=True)
-    reasons, lines = held.agg("module_id"), []
-    for reason, ids in reasons.head(_MOST_REASONS_SHOWN).rows():
-        more = f" and {len(ids) - _MOST_IDS_SHOWN} more" if len(ids) > _MOST_IDS_SHOWN else ""
-        lines.append(f"Held back, {', '.join(ids[:_MOST_IDS_SHOWN])}{more}: {reason}")
-    if others := sum(len(ids) for ids in reasons["module_id"][_MOST_REASONS_SHOWN:]):
-        lines.append(f"modules.csv has the reasons for the other {others} that are held back.")
-    return lines
 
 
 def estimate_checks(findings: Sequence[Findings], table: GradeTable) -> pl.DataFrame:

@@ -1,7 +1,8 @@
-"""Bringing a lot's recorded files, or an earlier run's measurements, into a run folder."""
+"""The first stage: bringing recorded files, or an earlier run's measurements, into the run folder."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,29 +14,35 @@ from battgrade.errors import InputError
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.rapid.staging import decide, needs_capacity
 from battgrade.grading.settings import Grader
+from battgrade.pipeline.stages.context import LotContext
+from battgrade.readers import measurement
 from battgrade.readers.lot import dating
-from battgrade.readers.lot.scan import Lot, LotModule
-from battgrade.readers.manifest.entries import ManifestEntry
-from battgrade.readers.measurement import Reading, read
+from battgrade.readers.lot.scan import LotModule
+from battgrade.readers.measurement import Reading
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import Spectrum
 from battgrade.store.bench_state import BenchState
 from battgrade.store.files import sha256
-from battgrade.store.lot import LotRecord, Skipped, copy_module
+from battgrade.store.lot import copy_module
 from battgrade.store.modules import Entry, Measurement, ModuleFolder, ModuleRecord
 
 
-def entry_of(listed: ManifestEntry | None) -> Entry:
-    return Entry.model_validate(listed, from_attributes=True) if listed else Entry()
+def read(
+    lot: LotContext, modules: Sequence[tuple[int, LotModule, Entry]], reading: ReadSettings
+) -> dict[str, str]:
+    """Store some modules' files, and return their hashes. Each module comes with its place in the lot."""
+    hashes: dict[str, str] = {}
+    for place, module, entry in modules:
+        hashes |= _import_files(lot.run, module, entry, place, reading, lot.grader)
+    return hashes
 
 
-def list_files(lot: LotRecord, found: Lot) -> None:
-    """Put what a scan found into a lot's record."""
-    lot.module_ids, lot.notes = [module.module_id for module in found.modules], found.notes
-    lot.skipped = [Skipped(file=str(file), reason=why) for file, why in found.skipped]
+def take_over(lot: LotContext, modules: Sequence[tuple[int, str]], source_run: Path) -> None:
+    for place, module_id in modules:
+        _import_measured(source_run, lot.run, module_id, place, lot.grader)
 
 
-def import_files(
+def _import_files(
     run: Path, module: LotModule, entry: Entry, place: int, reading: ReadSettings, grader: Grader
 ) -> dict[str, str]:
     """Store one module's files as measurements, and return their hashes. An unreadable file makes it an error.
@@ -63,7 +70,7 @@ def import_files(
     return _hashes([*importer.opened, *(path for path, _ in module.unreadable)])
 
 
-def import_measured(source_run: Path, run: Path, module_id: str, place: int, grader: Grader) -> None:
+def _import_measured(source_run: Path, run: Path, module_id: str, place: int, grader: Grader) -> None:
     """Take over one module from an earlier run. The staged protocol sees only what it would have measured."""
     copy_module(source_run, run, module_id)
     folder, settings = ModuleFolder(run, module_id), grader.settings
@@ -112,7 +119,7 @@ class _Importer:
     def add(self, path: Path) -> None:
         self.opened.append(path)
         try:
-            found = read(path, self._reading, self._module)
+            found = measurement.read(path, self._reading, self._module)
             notes = list(found.notes)
             if found.trace is not None:
                 notes += check_log(Log(found.trace, self._module, str(path)))

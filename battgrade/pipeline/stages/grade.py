@@ -1,4 +1,4 @@
-"""Writing a graded lot: its tables, packs, reference set and summary."""
+"""The grade stage: each module judged beside the rest of its lot, and the lot's tables."""
 
 from __future__ import annotations
 
@@ -8,35 +8,34 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from battgrade.errors import InputError
 from battgrade.estimators.soh.calibration import FOLDER, CalibrationSettings, calibrate
 from battgrade.grading.findings import Findings
-from battgrade.grading.rapid.short_test import reference_set
-from battgrade.grading.rapid.staging import audit_warnings
-from battgrade.grading.results import (
+from battgrade.grading.modules_table import (
     estimate_checks,
-    held_lines,
     modules_table,
-    outcome_counts,
     reference_resistances,
 )
+from battgrade.grading.rapid.short_test import reference_set
+from battgrade.grading.rapid.staging import audit_warnings
 from battgrade.grading.settings import Grader
 from battgrade.grading.verdicts import lot_warnings
-from battgrade.packs.matching import match
-from battgrade.pipeline.analysis import Chunk
+from battgrade.pipeline.calibrating import write_calibration
+from battgrade.pipeline.stages.capacity import Examined
+from battgrade.pipeline.stages.context import LotContext
+from battgrade.pipeline.stages.fit import FittedSweeps
 from battgrade.readers.reference import RUN_SUBFOLDER, ReferenceSet, write_reference
-from battgrade.report.validation import write_calibration
 from battgrade.store.files import write_json
 from battgrade.store.lot import LotRecord
 from battgrade.store.run import run_label
 from battgrade.store.tables import write_table
 
 FORMAT_VERSION = 1
-_MOST_ERRORS_SHOWN = 5
-_MOST_SKIPPED_SHOWN = 4
+SUMMARY_FILE = "summary.json"
 _CELLS = pl.Schema(
     {"module_id": pl.String(), "cell": pl.Int64()}
     | dict.fromkeys(("capacity_ah", "room_ah", "left_ah", "top_v", "bottom_v"), pl.Float64())
@@ -45,46 +44,47 @@ _CELLS = pl.Schema(
 
 
 @dataclass(frozen=True)
-class Results:
+class Graded:
     modules: pl.DataFrame
     cells: pl.DataFrame
-    lines: list[str]
-    """A summary for the terminal."""
-
-    @property
-    def failed(self) -> int:
-        return int((self.modules["status"] == "error").sum())
+    fits: pl.DataFrame
+    summary: dict[str, Any]
 
 
-def write_results(
-    run: Path, lot: LotRecord, chunks: Sequence[Chunk], grader: Grader, warnings: Sequence[str] = ()
-) -> Results:
-    """Everything that the report is made from."""
-    settings, recorded = grader.settings, lot.source == "files"
-    findings = [found for chunk in chunks for found in chunk.findings]
+def grade(
+    lot: LotContext,
+    record: LotRecord,
+    chunks: Sequence[Examined],
+    sweeps: Sequence[FittedSweeps],
+    warnings: Sequence[str],
+) -> Graded:
+    """Write the tables, the reference set and the summary."""
+    run, grader, recorded = lot.run, lot.grader, record.source == "files"
+    settings = grader.settings
+    findings = [
+        _with_fits(found, own) for chunk, own in zip(chunks, sweeps, strict=True) for found in chunk.findings
+    ]
     common = _take_common_notes(findings)
     modules = modules_table(findings, [row for chunk in chunks for row in chunk.carried], grader, recorded)
     write_table(run, "modules", modules)
-    fits = pl.concat([chunk.fits for chunk in chunks])
+    fits = pl.concat([own.fits for own in sweeps])
     write_table(run, "fits", fits)
-    write_table(run, "fitted", pl.concat([chunk.fitted for chunk in chunks]))
+    write_table(run, "fitted", pl.concat([own.fitted for own in sweeps]))
     write_table(run, "discharge_curves", pl.concat([chunk.curves for chunk in chunks]))
     write_table(run, "cells", cells := _cells(findings))
-    matching = match(modules, settings.pack)
-    matching.write(run)
     notes = [
-        *lot.notes,
+        *record.notes,
         *common,
         *_keep_calibration(run, _write_reference(run, chunks, grader, recorded), grader),
     ]
     about_lot = list(lot_warnings(findings, settings, recorded))
     audit = audit_warnings(estimate_checks(findings, settings.grading), settings)
     warnings = list(dict.fromkeys([*warnings, *settings.module.doubts(), *audit, *about_lot]))
-    hours = {name: _total(modules[name]) for name in ("channel_hours", "channel_hours_saved")}
+    hours = {name: total(modules[name]) for name in ("channel_hours", "channel_hours_saved")}
     summary = {
         "format_version": FORMAT_VERSION,
         "name": run_label(run),
-        "source": lot.source,
+        "source": record.source,
         "module": settings.module.model_dump(mode="json"),
         "protocol": settings.protocol.name,
         "grading": settings.grading.model_dump(mode="json"),
@@ -94,12 +94,20 @@ def write_results(
         "warnings": warnings,
         "lot_warnings": about_lot,
         "notes": notes,
-        "skipped": [each.model_dump() for each in lot.skipped],
+        "skipped": [each.model_dump() for each in record.skipped],
     }
-    write_json(run / "summary.json", summary | hours)
-    lines = [*_headline(modules, fits, lot, grader), matching.summary(), *_skipped(lot), *notes]
-    lines += [*_errors(modules), *(f"Warning: {warning}" for warning in warnings), *held_lines(modules)]
-    return Results(modules, cells, lines)
+    write_json(run / SUMMARY_FILE, summary | hours)
+    return Graded(modules, cells, fits, summary | hours)
+
+
+def _with_fits(found: Findings, sweeps: FittedSweeps) -> Findings:
+    module_id, found = found.row["module_id"], found.copy()
+    if module_id in sweeps.errors:
+        return Findings.of_error(module_id, sweeps.errors[module_id])
+    found.notes += sweeps.notes.get(module_id, [])
+    if module_id in sweeps.resistances_ohm:
+        found.resistances["impedance"] = sweeps.resistances_ohm[module_id]
+    return found
 
 
 def _take_common_notes(findings: Sequence[Findings]) -> list[str]:
@@ -120,11 +128,11 @@ def _cells(findings: Sequence[Findings]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=_CELLS)
 
 
-def _total(column: pl.Series) -> float | None:
+def total(column: pl.Series) -> float | None:
     return float(column.sum()) if column.count() else None
 
 
-def _write_reference(run: Path, chunks: Sequence[Chunk], grader: Grader, recorded: bool) -> ReferenceSet:
+def _write_reference(run: Path, chunks: Sequence[Examined], grader: Grader, recorded: bool) -> ReferenceSet:
     rows = [row for chunk in chunks for row in chunk.reference_rows]
     spectra = {name: spectrum for chunk in chunks for name, spectrum in chunk.reference_spectra.items()}
     reference = reference_set(rows, spectra, grader.settings, recorded)
@@ -141,47 +149,17 @@ def _keep_calibration(run: Path, reference: ReferenceSet, grader: Grader) -> lis
     if grader.calibration is not None:
         grader.calibration.save(run / FOLDER)
         return []
-    if not settings.protocol.staged:
+    if settings.staging or not settings.protocol.staged:
         return []
     try:
-        calibration = calibrate(reference, CalibrationSettings(confidence_pct=settings.confidence_pct))
+        calibration = calibrate(
+            reference,
+            CalibrationSettings(confidence_pct=settings.confidence_pct),
+            settings.estimator.soh.regression,
+        )
     except InputError as why:
         return [f"Every module was tested, and no calibration could be learnt from them: {why}"]
     write_calibration(run, calibration, settings.grading, settings.confidence_pct)
     return [
         f"Every module was tested, and a calibration learnt. For the next lot, add calibration={run / FOLDER}"
     ]
-
-
-def _headline(modules: pl.DataFrame, fits: pl.DataFrame, lot: LotRecord, grader: Grader) -> list[str]:
-    counts = outcome_counts(modules, grader.settings.grading)
-    what = f"{'simulated ' * (lot.source == 'simulated')}module{'s' * (len(modules) != 1)}"
-    lines = [
-        f"{len(modules)} {what}: {', '.join(f'{count} {name}' for name, count in counts.items()) or 'none'}."
-    ]
-    measured, estimated = (
-        int((modules["soh_source"] == source).sum()) for source in ("measured", "estimated")
-    )
-    spent, saved = _total(modules["channel_hours"]), _total(modules["channel_hours_saved"])
-    hours = f" {spent:.1f} channel-hours{f', {saved:.1f} saved' if saved else ''}." if spent else ""
-    lines.append(f"SOH measured on {measured}{f' and estimated on {estimated}' if estimated else ''}.{hours}")
-    if fits["residual_pct"].count():
-        lines.append(
-            f"Fits: {len(fits)} with {fits['circuit'][0]}, median residual {fits['residual_pct'].median():.2f} %, "  # type: ignore[str-bytes-safe]
-            f"{(~fits['valid']).sum()} flagged."
-        )
-    return lines
-
-
-def _skipped(lot: LotRecord) -> list[str]:
-    names = [Path(each.file).name for each in lot.skipped]
-    more = f" and {len(names) - _MOST_SKIPPED_SHOWN} more" if len(names) > _MOST_SKIPPED_SHOWN else ""
-    return [f"Skipped: {', '.join(names[:_MOST_SKIPPED_SHOWN])}{more}."] if names else []
-
-
-def _errors(modules: pl.DataFrame) -> list[str]:
-    failed = modules.filter(pl.col("status") == "error")["module_id", "reason"]
-    lines = [f"Error, {module_id}: {reason}" for module_id, reason in failed.head(_MOST_ERRORS_SHOWN).rows()]
-    return lines + [f"modules.csv has the other {len(failed) - len(lines)} errors."] * (
-        len(failed) > len(lines)
-    )

@@ -1,0 +1,160 @@
+"""SOH by an estimator, built in or a user's own, and what becomes of the estimate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+from battgrade.grading.agreement import compare_manifest
+from battgrade.grading.evidence import Evidence
+from battgrade.grading.findings import Findings, soh_columns
+from battgrade.grading.rapid.estimates import estimate
+from battgrade.grading.rapid.short_test import reference_set, short_test
+from battgrade.grading.settings import Grader
+from battgrade.grading.table import GradeTable
+from battgrade.records import ModuleType, Spectrum, Trace
+from battgrade.targets import blamed_on
+
+
+@dataclass(frozen=True)
+class SohEstimate:
+    """SOH in per cent of the rating, with the ends of its interval."""
+
+    soh_pct: float
+    low_pct: float
+    high_pct: float
+
+    def verdict(self, table: GradeTable) -> dict[str, Any]:
+        """A grade only where the whole interval lies within it."""
+        middle, low, high = float(self.soh_pct), float(self.low_pct), float(self.high_pct)
+        if not 0 <= low <= middle <= high < math.inf or low == high:
+            raise ValueError(f"{self} needs low_pct <= soh_pct <= high_pct, and an interval of some width")
+        grade = table.by_soh(low) if table.by_soh(low) == table.by_soh(high) else None
+        return {
+            "soh_pct": middle, "soh_low_pct": low, "soh_high_pct": high, "soc_pct": None, "unlike": False,
+            "status": "graded" if grade else "needs_test", "grade": grade,
+            "reason": f"estimated SOH {middle:.1f} % ({low:.1f} to {high:.1f}) spans a grade's limit",
+        }  # fmt: skip
+
+
+class ModuleData:
+    """What an estimator may know of one module. Samples are read when they are first asked for."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.module_id: str = evidence.record.module_id
+        self.type: ModuleType = evidence.module
+        self._evidence = evidence
+
+    @property
+    def ocv_v(self) -> float | None:
+        """The resting voltage on arrival."""
+        return self._evidence.arrival.ocv_v
+
+    @property
+    def temperature_c(self) -> float | None:
+        return self._evidence.arrival.temperature_c
+
+    @cached_property
+    def traces(self) -> dict[str, Trace]:
+        """By the measurements' names, in their order."""
+        listed = self._evidence.record.measurements
+        return {each.name: self._evidence.log(each).trace for each in listed if each.has_trace}
+
+    @cached_property
+    def spectra(self) -> dict[str, Spectrum]:
+        """The same for the sweeps that the bench did not find poor."""
+        listed = self._evidence.record.measurements
+        return {
+            each.name: self._evidence.spectrum(each)
+            for each in listed
+            if each.has_spectrum and not each.doubt
+        }
+
+
+class SohEstimator(Protocol):
+    """What an estimator of SOH offers, built in or a user's own."""
+
+    def estimate(self, module: ModuleData) -> SohEstimate | None:
+        """None where it has nothing to go on."""
+
+
+@dataclass(frozen=True)
+class _RiskJudged(SohEstimate):
+    """A calibration knows its own errors, and so judges the risk of a wrong grade itself."""
+
+    row: dict[str, Any] = field(default_factory=dict)
+
+    def verdict(self, table: GradeTable) -> dict[str, Any]:
+        return self.row
+
+
+class CalibratedSoh:
+    """The built-in estimator: the short test through a calibration."""
+
+    def __init__(self, grader: Grader) -> None:
+        self._settings, self._calibration = grader.settings, grader.calibration
+
+    def estimate(self, module: ModuleData) -> SohEstimate | None:
+        settings, calibration, evidence = self._settings, self._calibration, module._evidence
+        if calibration is None or calibration.soh is None or (test := short_test(evidence)) is None:
+            return None
+        spectra = {} if test.spectrum is None else {module.module_id: test.spectrum}
+        reference = reference_set([test.row], spectra, settings, bool(evidence.record.of_kind("recorded")))
+        row = estimate(calibration, reference, settings.grading, settings.confidence_pct).row(0, named=True)
+        if test.doubt and row["status"] == "graded":
+            row |= {"status": "needs_test", "grade": None, "reason": f"the sweep was poor: {test.doubt}"}
+        return _RiskJudged(row["soh_pct"], row["soh_low_pct"], row["soh_high_pct"], row)
+
+
+def estimate_module(evidence: Evidence, grader: Grader) -> dict[str, Any] | None:
+    """The module's row of the `estimates` table, if the estimator has one."""
+    estimator: SohEstimator = grader.own_soh or CalibratedSoh(grader)
+    with blamed_on(grader.settings.estimator.soh.target):
+        found = estimator.estimate(ModuleData(evidence))
+        if not isinstance(found, SohEstimate | None):
+            raise TypeError(f"estimate() must return a SohEstimate or None, and gave {found!r:.40}")
+        return found.verdict(grader.settings.grading) if found else None
+
+
+def add_soh(found: Findings, evidence: Evidence, grader: Grader) -> None:
+    settings, soh = grader.settings, grader.settings.estimator.soh
+    estimate = found.estimate = estimate_module(evidence, grader)
+    if estimate is not None:
+        found.row |= {"estimated_soh_pct": estimate["soh_pct"], "estimated_grade": estimate["grade"]}
+    preferred = (
+        estimate is not None if soh.target else soh.method == "rapid"
+    ) and not settings.protocol.staged
+    if preferred:
+        found.doubts += (
+            _contradiction(found.row, estimate, settings.grading) if soh.target and estimate else []
+        )
+        found.row |= dict.fromkeys([*soh_columns(0, 0, 0, 1), "energy_wh", "soh_source", "test_c_rate"])
+        found.why_no_soh = "It has no short test to estimate from. Run one, or use estimator/soh=capacity."
+    if estimate is not None and found.row.get("soh_source") is None:
+        _use(found, estimate, settings.module.rated_ah)
+    found.doubts += compare_manifest(evidence, found.row.get("capacity_ah"))
+
+
+def _use(found: Findings, estimate: dict[str, Any], rated_ah: float) -> None:
+    unsettled = f"Its short test does not settle the grade ({estimate['reason']}). Run a capacity test."
+    found.why_no_soh = None if estimate["status"] == "graded" else unsettled
+    if estimate["soh_pct"] is not None:
+        middle, low, high = (estimate[f"soh{end}_pct"] / 100 * rated_ah for end in ("", "_low", "_high"))
+        found.row |= soh_columns(middle, low, high, rated_ah) | {"soh_source": "estimated"}
+
+
+def _contradiction(row: dict[str, Any], estimate: dict[str, Any], table: GradeTable) -> list[str]:
+    """Nobody has validated a user's estimator, so a capacity test that gives a lower grade is not overruled."""
+    measured_pct = row.get("soh_high_pct")
+    if (
+        measured_pct is None
+        or measured_pct >= estimate["soh_low_pct"]
+        or table.by_soh(measured_pct) == estimate["grade"]
+    ):
+        return []
+    return [
+        f"Its estimated SOH is {estimate['soh_pct']:.1f} %, and its capacity test gives {row['soh_pct']:.1f} %. "
+        "Correct the estimator, or use estimator/soh=capacity."
+    ]

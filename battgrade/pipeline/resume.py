@@ -1,0 +1,105 @@
+"""When a run may go on in its folder, or take the measurements of another."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.errors import ConfigError
+from battgrade.estimators.soh.calibration import calibration_file
+from battgrade.pipeline.config import DEMO_SIZE, GradeConfig
+from battgrade.store.files import sha256
+from battgrade.store.lot import LotRecord, has_lot, read_lot
+from battgrade.store.modules import ModuleFolder
+
+# Keys that may change while a run goes on, since they do not change what is measured.
+_FREE_KEYS = {"speed", "faults", "supply", "load", "visa_library", "timeout_s", "block_s", "watchdog_s"}
+_FREE_KEYS |= {"supply_link", "load_link", "diode_drop_v", "unique_serials", "import_from"}
+_RATINGS = {"rated_ah", "v_min", "v_max", "series"}
+MOST_DIFFERENCES_SHOWN = 4
+
+
+def measured_with(config: GradeConfig) -> dict[str, Any]:
+    """The part of a config that decides what is measured."""
+    if config.input is not None:
+        return {"input": str(config.input.resolve())}
+    simulated = isinstance(config.instrument, SimulatedSettings)
+    part: dict[str, Any] = config.model_dump(mode="json", include={"instrument", "protocol"})
+    part["module"] = config.module.model_dump(
+        mode="json", include=_RATINGS | ({"ocv"} if simulated else set())
+    )
+    if simulated:
+        part |= {"seed": config.seed, "batch": {"size": config.batch.size or DEMO_SIZE}}
+    if config.protocol.staged:
+        part["calibration"] = (
+            sha256(calibration_file(config.calibration))[:12] if config.calibration else None
+        )
+    if config.staging:
+        part["estimator"] = config.estimator.soh.model_dump(mode="json", include={"target", "arguments"})
+        part |= {"seed": config.seed, "grading": config.grading.model_dump(mode="json")}
+    return part
+
+
+def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
+    """A key that only one side has comes from another release, or is a channel that was added."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in (name for name in old if name in new and name not in _FREE_KEYS):
+            yield from differences(old[name], new[name], f"{key}.{name}".lstrip("."))
+    elif old != new:
+        yield f"{key} was {old}, and is now {new}"
+
+
+def set_aside(run: Path, module_id: str) -> None:
+    """Move a module's measurements to `retested/`, so that it starts over and nothing is lost."""
+    folder = ModuleFolder(run, module_id).path
+    if folder.exists():
+        (run / "retested").mkdir(exist_ok=True)
+        shutil.move(folder, run / "retested" / f"{folder.name}_{datetime.now():%Y-%m-%d_%H-%M-%S-%f}")
+
+
+def measures_alike(config: GradeConfig, other: GradeConfig) -> bool:
+    """Whether two variants of a sweep on a bench would take the same measurements."""
+    on_a_bench = (
+        config.input is None and other.input is None and other.batch.manifest == config.batch.manifest
+    )
+    return on_a_bench and not any(differences(measured_with(other), measured_with(config)))
+
+
+def measured_before(config: GradeConfig, earlier_variants: Sequence[GradeConfig]) -> Path | None:
+    return next(
+        (other.out for other in earlier_variants if measures_alike(config, other) and has_lot(other.out)),
+        None,
+    )
+
+
+def as_it_began(config: GradeConfig) -> GradeConfig:
+    """Version 0.1 gave a level's rest or sweep other defaults once any of its keys was set. Its runs keep them."""
+    stored = read_lot(config.out).measured_with.get("protocol") if has_lot(config.out) else None
+    if not isinstance(stored, dict) or "steps" in stored:
+        return config
+    now = config.protocol.model_dump(mode="json")
+    for block, key, then, usual in (
+        ("rest", "duration_s", 7200, 10800),
+        ("excitation", "kind", "multisine", "stepped"),
+    ):
+        if (stored.get(block) or {}).get(key) == then and (now[block] or {}).get(key) == usual:
+            now[block][key] = then
+    return config.model_copy(update={"protocol": config.protocol.parse(now)})
+
+
+def require_same_lot(out: Path, stored: LotRecord, lot: LotRecord) -> None:
+    """The output folder already holds a lot, which must be this one."""
+    old, new = stored.measured_with, lot.measured_with
+    if ("input" in old) != ("input" in new):
+        changed = [f"it came from {old.get('input') or f'instrument={stored.source}'}"]
+    else:
+        changed = list(differences(old, new))
+    if changed:
+        raise ConfigError(
+            f"out={out} was measured with different settings: {'; '.join(changed[:MOST_DIFFERENCES_SHOWN])}. "
+            "Restore that to go on, or choose another folder."
+        )

@@ -1,0 +1,14 @@
+"""The binning stage: the graded modules, matched into packs."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from battgrade.packs.matching import Matching, PackSettings, match
+from battgrade.pipeline.stages.context import LotContext
+
+
+def bin(lot: LotContext, modules: pl.DataFrame, settings: PackSettings) -> Matching:
+    matching = match(modules, settings)
+    matching.write(lot.run)
+    return matching
