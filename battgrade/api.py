@@ -133,10 +133,10 @@ def grade(
     path: Where,
     out: Where,
     *,
-    module: Preset,
+    module: Preset | None = None,
     circuit: Preset = "two_arc",
     grading: Preset = "default",
-    protocol: Preset = "full",
+    protocol: Preset | None = None,
     instrument: Keys = None,
     config_dir: Where | None = None,
     **keys: Any,
@@ -148,7 +148,8 @@ def grade(
     source, run = _path("path", path), _path("out", out)
     if isinstance(protocol, Mapping):
         protocol = {"name": "custom", **protocol}
-    given = keys | {"module": module, "circuit": circuit, "grading": grading, "protocol": protocol}
+    given = keys | {"circuit": circuit, "grading": grading}
+    given |= {key: value for key, value in (("module", module), ("protocol", protocol)) if value is not None}
     given |= {"instrument": _reading(instrument).model_dump(), "input": source, "out": run}
     with _site(config_dir):
         config = GradeConfig.of(given | {"prefect": {"enabled": False}})

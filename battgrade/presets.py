@@ -59,6 +59,7 @@ def load(group: str, name: str | Path, _within: tuple[Path, ...] = ()) -> dict[s
         raise ConfigError(f"{path}: its `defaults` lead back to itself.")
     own = read_yaml(path)
     values: dict[str, Any] = {}
+    own |= {"name": path.stem} if needs_a_name(group, own) else {}
     listed = own.pop("defaults", [])
     if not isinstance(listed, list):
         raise ConfigError(f"{path}: `defaults` must be a list of presets.")
@@ -72,6 +73,11 @@ def load(group: str, name: str | Path, _within: tuple[Path, ...] = ()) -> dict[s
         else:
             values = merged(values, own if entry == "_self_" else load(group, entry, (*_within, path)))
     return values
+
+
+def needs_a_name(group: str, own: Mapping[str, Any]) -> bool:
+    """A preset that builds on another must not pass for that one in the results."""
+    return group in ("circuit", "protocol") and "defaults" in own and "name" not in own
 
 
 def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

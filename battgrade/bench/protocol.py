@@ -7,13 +7,16 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from battgrade import presets
-from battgrade.bench.plan import full_test
+from battgrade.bench.plan import Flow, all_actions, full_test
 from battgrade.bench.steps import ProtocolStep, PulseStep, RestStep
 from battgrade.bench.sweep.excitation import ExcitationSettings
 from battgrade.settings import IN_YAML, Settings
 
 _NOT_WITH_STEPS = ("capacity", "max_cycles", "soc_pct", "rest", "excitation", "pulses", "storage_soc_pct")
-_STEPS_ALLOWANCE_PCT = 5.0  # about what a worn module loses between 0.2C and 1C
+_PUBLISHED_C = 0.2
+_LOSS_PCT_PER_C = (
+    8.0  # of its capacity, that a worn simulated module loses when a discharge ends at a higher rate
+)
 
 
 class CapacityTest(Settings):
@@ -63,7 +66,7 @@ class Protocol(Settings):
     steps: list[ProtocolStep] = []
     """In place of the capacity test, the levels and storage: a list of steps. See docs/protocols.md."""
     allowance_pct: float | None = Field(default=None, ge=0)
-    """How far the capacity that `steps` measures may be from the published test's. By default 5 %."""
+    """How far the capacity that `steps` measures may be from the published test's."""
 
     @model_validator(mode="before")
     @classmethod
@@ -74,6 +77,8 @@ class Protocol(Settings):
         values = presets.merged(blocks, given)
         if isinstance(values.get("soc_pct"), int | float):
             values["soc_pct"] = [values["soc_pct"]]
+        if values.get("steps") == [] and "capacity" not in values:
+            raise ValueError("protocol.steps is empty. List the steps, or leave the key out.")
         if not values.get("steps"):
             return values
         usual, asked = (
@@ -104,6 +109,12 @@ class Protocol(Settings):
 
     @property
     def capacity_allowance_pct(self) -> float:
-        if self.steps:
-            return _STEPS_ALLOWANCE_PCT if self.allowance_pct is None else self.allowance_pct
-        return self.capacity.allowance_pct if self.capacity else 0.0
+        own_pct = self.allowance_pct if self.steps else self.capacity and self.capacity.allowance_pct
+        return own_pct or (CapacityTest().allowance_pct if own_pct is None else 0.0)
+
+    @property
+    def rate_loss_pct(self) -> float:
+        """How much less than the published test its gentlest capacity test may give."""
+        tests = [each for each in all_actions(self) if isinstance(each, Flow) and each.is_capacity]
+        end_c = min((each.hold.until_c if each.hold else each.step.c_rate for each in tests), default=0.0)
+        return _LOSS_PCT_PER_C * max(end_c - _PUBLISHED_C, 0.0)

@@ -95,8 +95,12 @@ class ProtocolStep(Settings):
             isinstance(keys, RestStep) or (isinstance(keys, dict) and "duration_s" in keys)
         ):
             raise ValueError("a rest needs duration_s.")
+        blank = [key for key, value in keys.items() if value is None] if isinstance(keys, dict) else []
+        if blank and kind != "sweep" and blank != ["settle_mv"]:
+            raise ValueError(f"{kind}.{blank[0]} has no value. Give one, or leave the key out.")
         return {kind: {} if keys is None else keys}
 
     @model_serializer(mode="wrap")
     def _only_its_kind(self, serialise: Any) -> dict[str, Any]:
-        return {kind: keys for kind, keys in serialise(self).items() if keys is not None}
+        ((kind, keys),) = ((kind, keys) for kind, keys in serialise(self).items() if keys is not None)
+        return {kind: {key: value for key, value in keys.items() if value is not None}}

@@ -156,6 +156,8 @@ class Composer:
         listed = group in self._listed_groups
         if value in options:
             overrides.append(f"{'' if listed else '+'}{group}={value}")
+            if presets.needs_a_name(group, presets.read_yaml(presets.paths(group)[value])):
+                overrides.insert(0, f"++{group}.name='{value}'")
         elif presets.is_file_name(value) or (group == "circuit" and any(map(str.isdigit, value))):
             overrides += [f"~{group}"] if listed else []
             free_text[group] = value
@@ -298,4 +300,19 @@ def _merge_under(values: dict[str, Any], group: str, text: str) -> None:
     path = group.split("/")
     parent = _parent(values, path)
     base = presets.load(group, text) if presets.is_file_name(text) else {"topology": text}
-    parent[path[-1]] = OmegaConf.to_container(OmegaConf.merge(base, parent.get(path[-1]) or {}))
+    parent[path[-1]] = _over(base, parent.get(path[-1]) or {}, group)
+
+
+def _over(under: Any, over: Any, key: str) -> Any:
+    """A list's entries have their numbers as keys, as in protocol.steps.2.rest.duration_s."""
+    if not isinstance(over, dict) or not isinstance(under, dict | list):
+        return over
+    if isinstance(under, dict):
+        own = {str(name): value for name, value in under.items()}
+        return own | {name: _over(own.get(name), value, f"{key}.{name}") for name, value in over.items()}
+    if wrong := [name for name in over if name not in map(str, range(len(under)))]:
+        raise ConfigError(f"{key}.{wrong[0]} is not an entry of that list. They are 0 to {len(under) - 1}.")
+    return [
+        _over(each, over[str(at)], f"{key}.{at}") if str(at) in over else each
+        for at, each in enumerate(under)
+    ]

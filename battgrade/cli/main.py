@@ -75,7 +75,7 @@ def _dispatch(args: argparse.Namespace) -> int:
         say(f"battgrade {version('battgrade')}")
         return 0
     name, words = _command(args.words)
-    if (args.help or args.help_all) and name is None:
+    if args.help and name is None:
         say(usage.overview())
         return 0
     name = name or "grade"
@@ -101,7 +101,9 @@ def _dispatch(args: argparse.Namespace) -> int:
             values = composer.compose(words)
             if values.get("objective") or hydra.launcher or hydra.sweeper:
                 raise ConfigError("objective, hydra/launcher and hydra/sweeper are for a sweep. Add -m.")
-            return run_command(name, composer.checked(values, composer.out(name, values, hydra.run_dir)))
+            return run_command(
+                name, composer.checked(values, composer.out(name, values, hydra.run_dir or hydra.sweep_dir))
+            )
     return 0
 
 

@@ -87,7 +87,7 @@ def sweep(name: str, composer: Composer, words: list[str], hydra: HydraKeys) -> 
     swept = [word for word in words if composer.is_swept(word)]
     shared = [word for word in words if word not in swept]
     values = composer.compose(shared)
-    variants = Variants(name, composer, shared, composer.out(name, values, hydra.sweep_dir))
+    variants = Variants(name, composer, shared, composer.out(name, values, hydra.sweep_dir or hydra.run_dir))
     if hydra.sweeper is not None:
         _search(variants, swept, values.get("objective"), hydra)
     elif values.get("objective"):

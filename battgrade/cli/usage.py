@@ -50,7 +50,9 @@ flags:
   -cd, --config-dir DIR  add your own configs; they take precedence over packaged ones of the same name
   -cn, --config-name N   start from N.yaml in that folder
   -c job, --cfg job      print the resolved config and stop
-  --version"""
+  --version
+
+A sweep also takes hydra/launcher=joblib, and hydra/sweeper=optuna with objective=FIGURE: see docs/sweeps.md."""
 
 
 def overview() -> str:

@@ -22,6 +22,8 @@ from battgrade.grading.settings import Grader
 Soc = tuple[float, float, float]
 """SOC with the ends of its interval."""
 
+_MOST_OVERRUN_PCT = 15.0  # beyond empty or full; a count that is further off is no estimate
+
 
 class _Unknown(Exception):
     """Why an estimator has no answer."""
@@ -117,6 +119,8 @@ def _by_tracking(evidence: Evidence, grader: Grader) -> Soc:
     except InputError as error:
         raise _Unknown(str(error)) from None
     soc, error_pct = last["soc_pct"].item(), _z(grader) * last["soc_std_pct"].item()
+    if not -_MOST_OVERRUN_PCT < soc < 100 + _MOST_OVERRUN_PCT:
+        raise _Unknown(f"it gave {soc:.0f} %.")
     return soc, soc - error_pct, soc + error_pct
 
 

@@ -147,11 +147,11 @@ def _use(found: Findings, estimate: dict[str, Any], rated_ah: float) -> None:
 
 def _contradiction(row: dict[str, Any], estimate: dict[str, Any], table: GradeTable) -> list[str]:
     """Nobody has validated a user's estimator, so a capacity test that gives a lower grade is not overruled."""
-    measured_pct = row.get("soh_high_pct")
+    measured_pct = row.get("soh_pct")
     if (
         measured_pct is None
-        or measured_pct >= estimate["soh_low_pct"]
-        or table.by_soh(measured_pct) == estimate["grade"]
+        or measured_pct >= estimate["soh_pct"]
+        or estimate["grade"] in (None, table.by_soh(measured_pct))
     ):
         return []
     return [

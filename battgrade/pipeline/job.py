@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
 
 from battgrade.bench.channel import Channel
-from battgrade.bench.plan import all_actions
+from battgrade.bench.plan import Flow, all_actions
 from battgrade.bench.safety.limits import require_safe, unguarded
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_module, module_ids
@@ -34,6 +35,8 @@ from battgrade.readers.manifest.table import read_manifest
 from battgrade.store.lot import LotRecord, Skipped, has_lot, read_lot
 from battgrade.store.modules import Entry
 from battgrade.store.run import is_run, read_config
+
+_USUAL_LOSS_PCT = 3.0  # that of a test at 0.5C, which is common
 
 
 @dataclass
@@ -163,9 +166,25 @@ def _prepare_bench(job: Job) -> None:
             for name, wiring in instrument.wirings.items()
             if wiring.source and wiring.watchdog == "none"
         ]
-    job.lot.error_pct = config.protocol.capacity_allowance_pct + max(
-        channel.abilities.gain_error_pct for channel in job.channels
-    )
+    loss_pct = 0.0 if config.module.alpha else config.protocol.rate_loss_pct  # with alpha it is corrected for
+    allowance_pct = max(config.protocol.capacity_allowance_pct, loss_pct)
+    job.lot.error_pct = allowance_pct + max(channel.abilities.gain_error_pct for channel in job.channels)
+    job.warnings += _protocol_doubts(config, loss_pct)
+
+
+def _protocol_doubts(config: GradeConfig, loss_pct: float) -> Iterator[str]:
+    if loss_pct > _USUAL_LOSS_PCT:
+        yield (
+            f"The capacity test ends at a high rate, so it may give up to {loss_pct:.0f} % less than the published "
+            "one, and too low a grade. Hold the cut-off (tail_c, or a `hold` step), or give module.alpha."
+        )
+    flows = [action for action in all_actions(config.protocol) if isinstance(action, Flow)]
+    whole = any(before.hold and flow.is_capacity for before, flow in pairwise(flows))
+    if config.protocol.steps and not whole and not config.calibration and not config.estimator.soh.target:
+        yield (
+            "These steps may give no grade. That takes a charge with a hold, and then one unbroken discharge to "
+            "the cut-off."
+        )
 
 
 def _deal_simulated(job: Job, instrument: SimulatedSettings) -> None:

@@ -49,6 +49,12 @@ def differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for name in (name for name in old if name in new and name not in _FREE_KEYS):
             yield from differences(old[name], new[name], f"{key}.{name}".lstrip("."))
+    elif key.endswith("steps") and isinstance(old, list) and isinstance(new, list) and old != new:
+        first = next((at for at, pair in enumerate(zip(old, new, strict=False)) if pair[0] != pair[1]), None)
+        if first is None:
+            yield f"{key} had {len(old)} steps, and now has {len(new)}"
+        else:
+            yield f"{key}.{first} was {old[first]!s:.150}, and is now {new[first]!s:.150}"
     elif old != new:
         yield f"{key} was {old}, and is now {new}"
 

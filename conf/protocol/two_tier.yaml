@@ -3,7 +3,7 @@
 name: two_tier
 intake_s: 60  # The incoming voltage is watched for a minute.
 short_test: {}  # Not in the standard. Its three minutes give the spectrum, and the resistance that packs are matched on.
-allowance_pct: 3.0  # A worn module gives up to this much less at 0.5C than in the published test at 0.2C.
+allowance_pct: 3.0  # A worn module gives up to this much less at 0.5C than in the published test.
 steps:
   # Capacity.
   - &charge {charge: {c_rate: 0.5}}

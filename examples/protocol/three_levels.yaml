@@ -1,6 +1,5 @@
 # battgrade grade protocol=examples/protocol/three_levels.yaml batch.size=4
 name: three_levels
-allowance_pct: 3
 steps:
   - repeat:  # A capacity test, and a second one for a module that falls short of 80 %.
       times: 2

@@ -43,7 +43,7 @@ def test_all_four_ways_in_give_the_same_tables_and_see_a_sites_circuits(cli, lot
     from battgrade.flows.grade import grade
 
     (tmp_path / "site/circuit").mkdir(parents=True)
-    (tmp_path / "site/circuit/ours.yaml").write_text("defaults: [two_arc, _self_]\nname: ours\n")
+    (tmp_path / "site/circuit/ours.yaml").write_text("defaults: [two_arc, _self_]\n")
     (tmp_path / "site/circuit/auto.yaml").write_text("candidates: [R0, '*']\n")
     words = ["--config-dir", tmp_path / "site", f"input={lot}", *KEYS, "circuit=auto"]
     flow, alone = cli(*words), cli(*words, "prefect.enabled=false")

@@ -139,6 +139,7 @@ def test_an_soc_estimator_serves_track_and_grade(cli, lot):
     soc = cli("track", log, f"model={model}", *own).table("soc")
     assert (soc["soc_pct"][0], soc["soc_std_pct"][0]) == (40, 1) and soc["model_voltage_v"].is_finite().all()
     modules = cli(*lot, *own).table("modules")
+    assert "it gave" in cli(*lot, own[0], "estimator.soc.start_pct=400").table("modules")["notes"][0]
     assert modules["soc_source"][0] == "own.Counter" and modules["soc_pct"][0] == pytest.approx(
         soc["soc_pct"][-1], abs=0.1
     )

@@ -137,6 +137,7 @@ def test_a_step_ends_on_its_first_condition(tmp_path, steps, ends):
         ("steps=[{rest:{duration_s:9}},{hold:{until_c:0.1}}]", "protocol.steps.1: a hold must follow"),
         ("steps=[{go_to_soc:{soc_pct:50,c_rate:1}}]", "must come first"),
         ("steps=[{wait:{duration_s:9}}]", "is not a step"),
+        ("steps=[{discharge:{c_rate:1,duration_s:null}}]", "duration_s has no value"),
         ("steps=[rest]", "needs duration_s"),
         ("steps=[{charge:{c_rate:1,until_v:16}}]", "until_v is not a key"),
         (f"steps=[{CYCLE}] soc_pct=[30]", "does not go with protocol.steps"),
@@ -149,3 +150,18 @@ def test_a_step_ends_on_its_first_condition(tmp_path, steps, ends):
 def test_steps_that_cannot_run_are_refused_before_anything_starts(cli, words, said):
     result = cli(*(f"protocol.{word}" for word in words.split()))
     assert result.status == 2 and said in result.stderr and not result.out.exists()
+
+
+def test_a_fast_discharge_gets_a_warning_and_an_interval_that_holds(cli):
+    result = cli("protocol.capacity.discharge_c=2", "protocol.soc_pct=[]", "protocol.short_test=null", *SOUND)
+    assert result.table("modules")["soh_high_pct"][0] > result.table("truth")["soh_pct"][0]
+    assert "ends at a high rate" in result.stderr
+
+
+def test_a_file_takes_keys_over_its_steps_and_says_what_it_lacks(cli, tmp_path):
+    file = tmp_path / "ours.yaml"
+    file.write_text("steps:\n- charge: {c_rate: 1}\n- discharge: {c_rate: 1}\n")
+    said = cli(f"protocol={file}", "protocol.steps.1.discharge.c_rate=0.3", "dry_run=true").stdout
+    assert "discharge at 0.3C" in said and "may give no grade" in said
+    file.write_text("name: ours\nsteps: []\n")
+    assert "protocol.steps is empty" in cli(f"protocol={file}").stderr

@@ -52,16 +52,18 @@ def needs_capacity(decision: Decision | None) -> bool:
 def audit_warnings(checks: pl.DataFrame, settings: GradeSettings) -> Iterator[str]:
     """Compare estimates with what was then measured: `audit`, `wrong_grade` and `outside` for each such module."""
     advice = "Do not rely on this run's estimated grades: calibrate again, with this run's measured modules."
+    model = settings.estimator.soh.target or "the calibration"
+    advice = "Do not rely on this run's estimated grades." if settings.estimator.soh.target else advice
     audits = checks.filter("audit")
     wrong, outside = int(audits["wrong_grade"].sum()), int(checks["outside"].sum())
     if _odds_of_at_least(wrong, len(audits), settings.grading.max_misgrade_pct / 100) < _WRONG_GRADES_ODDS:
-        yield f"The audit contradicts the calibration: {wrong} of {len(audits)} estimated grades were wrong. {advice}"
+        yield f"The audit contradicts {model}: {wrong} of {len(audits)} estimated grades were wrong. {advice}"
     elif (
         _odds_of_at_least(outside, len(checks), 1.05 - settings.confidence_pct / 100) < _MISSED_INTERVALS_ODDS
     ):
         # The extra 0.05 is how far one calibration's coverage may honestly lie below its level.
         yield (
-            f"The audit contradicts the calibration: {outside} of {len(checks)} measured SOH values lie outside "
+            f"The audit contradicts {model}: {outside} of {len(checks)} measured SOH values lie outside "
             f"their estimates' {settings.confidence_pct:g} % intervals. {advice}"
         )
 

@@ -82,5 +82,5 @@ class ModuleRun:
 
 def _outcome(record: ModuleRecord) -> str:
     hours = (record.lost_s + sum(each.bench_s for each in record.measurements)) / 3600
-    found = "short test only" if record.state.capacity_ah is None else f"{record.state.capacity_ah:.4g} Ah"
+    found = "no capacity test" if record.state.capacity_ah is None else f"{record.state.capacity_ah:.4g} Ah"
     return f"done, {found}, {hours:.2f} h"
