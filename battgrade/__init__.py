@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from importlib import import_module
 from pathlib import Path
+from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ __all__ = [
 # beside it, not inside.
 _PARENT = Path(__file__).parents[1]
 if (_PARENT / "pyproject.toml").is_file() and (_PARENT / "conf" / "grade.yaml").is_file():
-    __path__.append(str(_PARENT))
+    # `extend_path` also tells an editor to look in the editable install, where they are inside.
+    __path__ = extend_path(__path__, __name__)
+    __path__.insert(1, str(_PARENT))
 
 
 def __getattr__(name: str) -> Any:
