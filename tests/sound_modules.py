@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -17,8 +18,9 @@ from battgrade.bench.safety.limits import Limits
 from battgrade.bench.safety.plausibility import Plausibility
 from battgrade.bench.safety.probing import silent
 from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.bench.simulator.channel import Fault
 from battgrade.bench.simulator.lot import make_battery
-from battgrade.errors import Trip
+from battgrade.errors import BenchFault, Trip, WrongModule
 from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import ModuleFolder, ModuleRecord
 
@@ -84,6 +86,21 @@ def windows_missed(folder, seed, types=TYPES):
     procedure.journal.follow = checked
     whole_test(procedure)
     return missed
+
+
+def resumed_trip(folder, seed, types=TYPES):
+    """Why the sound module of this seed trips when its test breaks off in the first half hour, and is resumed."""
+    name, module, battery, protocol = _drawn(seed, types)
+    first = on_simulator(folder, module, battery, protocol)
+    first.guard.channel.connect(battery, (0,), [Fault(module="M1", after_s=300 + seed * 617 % 1500)])
+    with suppress(BenchFault):
+        whole_test(first)
+    journal = Journal(first.folder, first.record, module, lambda: None, np.inf)
+    try:
+        capacity_test(Procedure(first.guard, journal, protocol))
+    except (Trip, WrongModule) as doubt:
+        return f"{name}: {doubt}"
+    return None
 
 
 def own_curves(data):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from battgrade.bench.loading.identity import count_doubt
+from battgrade.bench.loading.identity import can_be_retraced, count_doubt, retrace_doubt
 from battgrade.bench.plan import Flow
 from battgrade.bench.runner import Runner
 from battgrade.bench.safety.guard import Guard
@@ -15,6 +15,10 @@ from battgrade.store.modules import ModuleRecord
 SETTLE = RestStep(duration_s=3)
 """Between one current and the next."""
 
+_RELAX = RestStep(duration_s=600)
+_UNSEEN_SHARE = (
+    0.01  # of the rating: what a break may leave uncounted, which matters where the curve is steep
+)
 _RUN_UP_SHARE = 0.1  # of the rating
 
 
@@ -27,14 +31,17 @@ class Mover:
         """The charge held above empty, where it is known."""
         self._full_at_ah: float | None = None
         """The runner's count at which the module is full."""
-        self._is_resumed = bool(record.measurements)
+        self._is_resumed, self._moved_ah = bool(record.measurements), 0.0
 
     def begin(self) -> None:
         """A measurement that breaks loses the position, since the charge that passed unseen is not known."""
         self.position_ah, self._state.position_ah = self._state.position_ah, None
-        self._full_at_ah = self._state.drawn_ah
+        self._full_at_ah, self._moved_ah = self._state.drawn_ah, self._state.moved_ah
 
     def follow(self, runner: Runner) -> None:
+        self._state.moved_ah = self._moved_ah + runner.charge_ah
+        if not self._record.measurements:
+            self._state.arrival_v = runner.cell_v
         self._state.drawn_ah = None if self._full_at_ah is None else self._full_at_ah - runner.charge_ah
 
     def count(self, charge_ah: float) -> None:
@@ -49,6 +56,8 @@ class Mover:
 
     def flow(self, runner: Runner, flow: Flow, for_capacity: bool) -> None:
         state, step, run_up_ah = self._state, flow.step, _RUN_UP_SHARE * self._guard.module.rated_ah
+        if flow.sign > 0 and flow.reaches_limit:
+            self._retrace(runner, step.c_rate)
         if flow.sign > 0:
             self._check_chemistry(runner, step.c_rate)
         if flow.sign > 0 and flow.reaches_limit:
@@ -105,6 +114,22 @@ class Mover:
             self._confirm_count(runner, 0.0)
             self._full_at_ah = runner.charge_ah
         return passed_ah
+
+    def _retrace(self, runner: Runner, c_rate: float) -> None:
+        """A resumed module that was never full has only its arrival to be known by, so it is taken back there."""
+        state, module = self._state, self._guard.module
+        if not self._is_resumed or self._full_at_ah is not None or state.capacity_ah is not None:
+            return
+        if state.arrival_v is not None and can_be_retraced(state.arrival_v, state.moved_ah, module):
+            for charge_ah in (state.moved_ah, _UNSEEN_SHARE * module.rated_ah):
+                runner.run_current(-c_rate, c_rate / 4, charge_ah)
+                runner.rest(_RELAX)
+                doubt = retrace_doubt(state.arrival_v, runner.cell_v)
+                if doubt is None or runner.cell_v < state.arrival_v:
+                    break
+            if doubt:
+                self._guard.trip(doubt)
+        self._is_resumed = False
 
     def _confirm_count(self, runner: Runner, drawn_ah: float) -> None:
         """Modules of unlike charge can rest at one voltage. The first end that a resumed one reaches tells."""

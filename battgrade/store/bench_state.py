@@ -19,6 +19,10 @@ class BenchState(BaseModel):
     """Charge held above empty. None when unknown, as it is during a measurement and after a broken one."""
     drawn_ah: float | None = None
     """The net charge drawn since the module was last full. The count goes on through a broken measurement."""
+    arrival_v: float | None = None
+    """The resting voltage for a cell at intake."""
+    moved_ah: float = 0.0
+    """The net charge that has gone in since then."""
     expected_v: tuple[float, float] | None = None
     """Where the resting voltage would be if the run stopped now."""
     unfinished_s: float = 0.0

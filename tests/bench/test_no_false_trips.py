@@ -5,6 +5,7 @@ from sound_modules import (
     on_simulator,
     own_curves,
     replayed_trips,
+    resumed_trip,
     simulated_trip,
     windows_missed,
 )
@@ -35,3 +36,8 @@ def test_real_logs_pass_the_checks_against_physics(data):
     assert len(logs) > 40 and not {
         name: trips for name, module, log in logs if (trips := replayed_trips(log, module))
     }
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_module_that_is_resumed_in_its_first_charge_is_known_again(tmp_path, seed):
+    assert resumed_trip(tmp_path, seed) is None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from battgrade.bench.safety.plausibility import SLOPED_ABOVE_V
@@ -23,8 +22,11 @@ _LEAST_DROPS, _MOST_DROPS, _MOST_DROPS_FLAT, _HYSTERESIS_V = 0.3, 3.0, 5.0, 0.06
 _BUILD_UP_S = 60.0  # after this the drop grows only slowly, and most of the voltage's move is the charge's
 _COUNTED_SHARE = 0.4
 _MISCOUNTED_SHARE = 0.06  # of the rating: a minute of current that a kill left unseen, and the ends' scatter
-_DROP_SHRINKS = 0.3  # by at most this share under a steady current, as the module warms
-_GENTLE_ABOVE_V, _STEEPEST_V = 3.55, 3.3  # from there up, in volts per rating: 1.3 V over a capacity of 40 %
+_CLEAR_OF_THE_KNEE_V, _WORTH_RETRACING = 3.5, 0.01
+_RETRACED_V, _STILL_RELAXING_V = (
+    0.035,
+    0.035,
+)  # for hysteresis and charge unseen; and ten minutes after a discharge
 _SLIGHT_SHARE = 0.002  # of the rating: a short pulse, which has relaxed within seconds
 
 
@@ -66,20 +68,36 @@ def count_doubt(counted_ah: float, found_ah: float, module: ModuleType) -> str |
     )
 
 
+def can_be_retraced(arrival_v: float, moved_ah: float, module: ModuleType) -> bool:
+    """Whether taking the charge out again would tell this module from another. A plateau or a knee tells nothing."""
+    sloped = module.cell_v_max > SLOPED_ABOVE_V and arrival_v > _CLEAR_OF_THE_KNEE_V
+    return sloped and moved_ah > _WORTH_RETRACING * module.rated_ah
+
+
+def retrace_doubt(arrival_v: float, cell_v: float) -> str | None:
+    """Why a resumed module that has given back the counted charge is not the one that took it."""
+    if -_RETRACED_V - _STILL_RELAXING_V <= cell_v - arrival_v <= _RETRACED_V:
+        return None
+    return (
+        f"with the counted charge taken out again it rests at {cell_v:.3f} V a cell, and not at {arrival_v:.3f} V, "
+        "so it may be another module. Check its label, and start it over with batch.retest"
+    )
+
+
 @dataclass
 class _Stretch:
     """One stretch of current. Its voltages are multiplied by its sign, so that the current always moves them up."""
 
     sign: int
     start_s: float
-    origin_v: tuple[float, float]
-    """The window before it."""
+    origin_v: float
+    """The near end of the window before it."""
     against: float
     """The share of the rating that has lately passed the other way, and may still be relaxing."""
     end_s: float = 0.0
     share: float = 0.0
-    built: tuple[float, float, float] | None = None
-    """The voltage, the C-rate and the share passed, once the drop had built up."""
+    built_v: float | None = None
+    """The voltage once the drop had built up."""
 
 
 class Expectation:
@@ -103,7 +121,7 @@ class Expectation:
         if set_a:
             load, c_rate = self._load_of(1 if set_a > 0 else -1), abs(set_a) / self._module.rated_ah
             load.share, load.end_s = load.share + c_rate * (now_s - self._seen_s) / 3600, now_s
-            self._under_load(load, cell_v, c_rate, abs(set_a) * (probe_ohm or 0.0))
+            self._under_load(load, cell_v, abs(set_a) * (probe_ohm or 0.0))
         else:
             self._at_rest(now_s, cell_v)
         self._loaded, self._seen_s = bool(set_a), now_s
@@ -114,40 +132,24 @@ class Expectation:
         if last is None or not self._loaded or sign != last.sign:
             is_recent = last is not None and now_s - last.end_s < _RELAXED_S
             net = last.sign * (last.share - last.against) if last and is_recent else 0.0
-            behind_v, ahead_v = sorted(sign * each for each in self._window)
-            last = self._load = _Stretch(sign, now_s, (behind_v, ahead_v), -sign * net)
+            last = self._load = _Stretch(sign, now_s, min(sign * each for each in self._window), -sign * net)
         return last
 
-    def _under_load(self, load: _Stretch, cell_v: float, c_rate: float, drop_v: float) -> None:
+    def _under_load(self, load: _Stretch, cell_v: float, drop_v: float) -> None:
         assert self._window is not None
         sign = load.sign
         volts, (behind_v, ahead_v) = sign * cell_v, sorted(sign * each for each in self._window)
-        if load.built is None and load.end_s - load.start_s >= _BUILD_UP_S:
-            load.built = volts, c_rate, load.share
+        if load.built_v is None and load.end_s - load.start_s >= _BUILD_UP_S:
+            load.built_v = volts
         rebound_v = _MOST_DROPS * drop_v if self._sloped else _MOST_DROPS_FLAT * drop_v + _HYSTERESIS_V
         furthest_v = volts - _LEAST_DROPS * drop_v + _TOLERANCE_V
         if self._is_at_a_knee(cell_v, sign):
             rebound_v += _KNEE_REBOUND_V[sign]
-        elif self._sloped:
-            furthest_v = min(furthest_v, self._furthest_by_charge_v(load, volts, c_rate))
-            if load.built is not None:
-                behind_v = max(behind_v, load.origin_v[0] + _COUNTED_SHARE * (volts - load.built[0]))
+        elif self._sloped and load.built_v is not None:
+            behind_v = max(behind_v, load.origin_v + _COUNTED_SHARE * (volts - load.built_v))
         if drop_v:
             behind_v = max(behind_v, volts - rebound_v - 2 * _TOLERANCE_V)
         self._window = sorted((sign * behind_v, sign * max(furthest_v, ahead_v)))
-
-    @staticmethod
-    def _furthest_by_charge_v(load: _Stretch, volts: float, c_rate: float) -> float:
-        """The counted charge limits the move, and so does the move under load once the drop is steady."""
-        origin_v = load.origin_v[1]
-        if abs(origin_v) < _GENTLE_ABOVE_V:
-            return math.inf
-        furthest_v = origin_v + _STEEPEST_V * load.share
-        if load.built is not None and c_rate > 0.95 * load.built[1]:
-            built_v, _, share = load.built
-            shrunk_v = _DROP_SHRINKS * (built_v - origin_v)
-            furthest_v = min(furthest_v, origin_v + _STEEPEST_V * share + volts - built_v + shrunk_v)
-        return furthest_v if load.sign > 0 or -furthest_v > _GENTLE_ABOVE_V else math.inf
 
     def _at_rest(self, now_s: float, cell_v: float) -> None:
         assert self._window is not None
