@@ -105,7 +105,7 @@ class Mover:
         times_s = step.duration_s or math.inf, (hold.duration_s if hold else None) or math.inf
         with runner.within(flow.sign, step.until_cell_v):
             return runner.run_current(
-                flow.sign * step.c_rate, hold.until_c if hold else None, most_ah, *times_s
+                flow.sign * step.c_rate, hold.until_c if hold else None, most_ah, *times_s, look=flow.look
             )
 
     def _fill(self, runner: Runner, flow: Flow) -> float:

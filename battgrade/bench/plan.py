@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from battgrade.bench.steps import CurrentStep, GoToSocStep, HoldStep, ProtocolStep, PulseStep, RestStep
 from battgrade.bench.sweep.excitation import ExcitationSettings
+from battgrade.records import Trace
 from battgrade.store.modules import Kind
 
 if TYPE_CHECKING:
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 
 OWN_STEPS = "steps-"
 """How the names of the measurements of `protocol.steps` begin."""
+CURVE = "curve"
+"""The name of the measurement of `protocol.curve`."""
+
+Look = Callable[[Trace], float]
+"""Takes a measurement's samples so far, and gives the seconds until it wants to look again, or 0 to stop."""
 
 _BEFORE_LEAVING = RestStep(duration_s=60)
 _MOST_STEPS = 10_000
@@ -29,6 +35,7 @@ class Flow:
     hold: HoldStep | None = None
     is_capacity: bool = False
     """Whether it is a discharge from full to the cut-off."""
+    look: Look | None = None
 
     @property
     def reaches_limit(self) -> bool:
@@ -51,13 +58,21 @@ class Planned:
 
 
 def first_look(protocol: Protocol) -> list[Planned]:
-    """The intake, and the short test if there is one."""
+    """The intake, and the short test and the curve if there are any."""
     planned = [Planned("intake", "intake", "intake", [RestStep(duration_s=protocol.intake_s)])]
     if short := protocol.short_test:
         planned.append(
             Planned("short", "short", "short test", [*filter(None, [short.excitation]), *short.pulses])
         )
-    return planned
+    return planned + curve(protocol)
+
+
+def curve(protocol: Protocol, look: Look | None = None) -> list[Planned]:
+    """With no `look`, it runs to its end."""
+    if (test := protocol.curve) is None:
+        return []
+    step = CurrentStep(c_rate=abs(test.c_rate), duration_s=test.duration_s)
+    return [Planned(CURVE, "short", "curve", [Flow(1 if test.c_rate > 0 else -1, step, look=look)])]
 
 
 def full_test(protocol: Protocol) -> list[Planned]:

@@ -76,7 +76,9 @@ class Procedure:
         return None if target_pct == soc_pct else plan.storage(self.protocol, target_pct)
 
     def measure(self, planned: plan.Planned) -> None:
-        soc_pct, relaxes = self._soc_pct(), planned.kind == "short" and bool(self.record.faults)
+        soc_pct, relaxes = self._soc_pct(), planned.name == "short" and bool(self.record.faults)
+        # After a break the module is no longer as its short test found it, and a curve would mislead.
+        actions = [] if planned.name == plan.CURVE and self.record.faults else planned.actions
         if relaxes:
             self._tell(
                 f"rests for {_AFTER_A_BREAK.duration_s / 60:g} min first, as a short test needs a relaxed module."
@@ -86,7 +88,7 @@ class Procedure:
                 self._mover.position_ah = None if soc_pct is None else soc_pct / 100 * self._capacity_ah
             if planned.kind != "intake":
                 runner.rest(_AFTER_A_BREAK if relaxes else SETTLE)
-            for action in planned.actions:
+            for action in actions:
                 self._act(runner, measurement, action)
         for note in measurement.notes:
             self._tell(note)

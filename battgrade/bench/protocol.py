@@ -45,6 +45,20 @@ class ShortTest(Settings):
     pulses: list[PulseStep] = IN_YAML
 
 
+class CurveTest(Settings):
+    """A steady current from the SOC on arrival, which is looked at as it runs."""
+
+    defaults_in = ("protocol/adaptive:curve",)
+    c_rate: float = IN_YAML
+    duration_s: float = Field(default=IN_YAML, ge=60)
+
+    @model_validator(mode="after")
+    def _flows(self) -> Self:
+        if self.c_rate == 0:
+            raise ValueError("the curve's c_rate cannot be 0.")
+        return self
+
+
 class Protocol(Settings):
     """What is done to each module, in this order. A part that is null is left out."""
 
@@ -53,6 +67,7 @@ class Protocol(Settings):
     """The protocol's name in reports."""
     intake_s: float = Field(default=IN_YAML, ge=1)
     short_test: ShortTest | None = IN_YAML
+    curve: CurveTest | None = IN_YAML
     staged: bool = IN_YAML
     audit_pct: float = Field(default=IN_YAML, ge=0, le=100)
     capacity: CapacityTest | None = IN_YAML
@@ -98,6 +113,8 @@ class Protocol(Settings):
             raise ValueError("protocol.soc_pct, storage_soc_pct and staged each need protocol.capacity.")
         if self.staged and self.short_test is None:
             raise ValueError("protocol.staged needs protocol.short_test.")
+        if self.curve and self.short_test is None:
+            raise ValueError("protocol.curve needs protocol.short_test.")
         if len(set(self.soc_pct)) < len(self.soc_pct):
             raise ValueError("protocol.soc_pct names a level twice.")
         if self.allowance_pct is not None and not self.steps:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from battgrade.bench.plan import Look
 from battgrade.bench.safety.guard import Guard
 from battgrade.bench.safety.probing import GENTLE_C, Prober, Progress, per_cell_v, silent
 from battgrade.bench.steps import PulseStep, RestStep
@@ -23,6 +24,7 @@ _AT_LIMIT_V, _HOLD_BAND_V = 0.002, 0.008
 _CONFIRM_S = 1.0  # for which a limit must stay reached before it ends a step
 _MOST_RISE = 1.3  # of the current in a hold: it only falls there, unless a reading is wrong
 _SETTLE_CHECK_S = 30.0
+_FIRST_LOOK_S = 55.0
 _BLOCKS_PER_CHUNK = 500
 
 
@@ -120,24 +122,32 @@ class Runner:
         charge_ah: float = math.inf,
         duration_s: float = math.inf,
         hold_s: float = math.inf,
+        look: Look | None = None,
     ) -> float:
         """Charge or discharge for `charge_ah` or `duration_s`, or until the string or any cell is at its limit.
 
-        With `taper_c`, that limit is then held until the current has fallen so far, or for `hold_s`. Returns the
-        charge passed.
+        With `taper_c`, that limit is then held until the current has fallen so far, or for `hold_s`. `look` may
+        end it sooner, and is called between two blocks, so it must be done in milliseconds. Returns the charge passed.
         """
         ohm = 2 * self._resistance_ohm()  # twice, as it grows after the probe
         limits, before_ah = self._guard.limits, self.charge_ah
         start_s = self._begin(3600 * (limits.max_charge_pct / 100 / abs(c_rate) + limits.max_hold_h))
         at_limit = self._regulate(
-            c_rate, taper_c or abs(c_rate), charge_ah, ohm, start_s + duration_s, hold_s
+            c_rate, taper_c or abs(c_rate), charge_ah, ohm, start_s + duration_s, hold_s, look
         )
         self._guard.set_current(0.0)
         self._load = (self._last_s - start_s, at_limit)
         return abs(self.charge_ah - before_ah)
 
     def _regulate(
-        self, c_rate: float, end_c: float, charge_ah: float, ohm: float, end_s: float, hold_s: float
+        self,
+        c_rate: float,
+        end_c: float,
+        charge_ah: float,
+        ohm: float,
+        end_s: float,
+        hold_s: float,
+        look: Look | None,
     ) -> bool:
         """An integral controller: it starts softly near a limit, and holds the voltage once there."""
         module, sign = self._module, math.copysign(1, c_rate)
@@ -149,11 +159,13 @@ class Runner:
         trip_v = (device.v_max if sign > 0 else device.v_min) / module.series
         progress = Progress(sign, self._readings_v, module, trip_v)
         before_ah, amperes, block_s, headroom_v = self.charge_ah, 0.0, _FAST_S, self._headroom_v(sign)
-        held_a = math.inf
+        held_a, look_s = math.inf, self._last_s + _FIRST_LOOK_S if look else math.inf
         while (left_ah := charge_ah - abs(self.charge_ah - before_ah)) > 1e-5 * module.rated_ah:
             if amperes < full_a and headroom_v <= _HOLD_BAND_V:
                 end_s = min(end_s, self._last_s + hold_s)
-            if end_s - self._last_s < _FAST_S / 2:
+            if look and look_s - self._last_s < _FAST_S / 2:
+                look_s = self._last_s + look(Trace.concat(self._chunks + self._blocks))
+            if (due_s := min(end_s, look_s)) - self._last_s < _FAST_S / 2:
                 break
             if headroom_v > (0 if amperes >= full_a else _AT_LIMIT_V) or amperes > end_a:
                 too_low = sign > 0 and self._headroom_v(-1) < 0
@@ -165,7 +177,7 @@ class Runner:
             self._guard.set_current(sign * amperes)
             last_s, left_s = self._last_s, 3600 * left_ah / amperes if amperes else 0.0
             self._read(
-                max(min(block_s, left_s, end_s - last_s), _FAST_S), min(self._period_s, max(block_s / 4, 1))
+                max(min(block_s, left_s, due_s - last_s), _FAST_S), min(self._period_s, max(block_s / 4, 1))
             )
             earlier_v, headroom_v = headroom_v, self._headroom_v(sign)
             approach = (earlier_v - headroom_v) / max(self._last_s - last_s, _FAST_S)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from battgrade.bench.plan import CURVE
 from battgrade.cycling.model.cell_model import build_model
 from battgrade.cycling.model.fit_ocv_curve import measure_curve
 from battgrade.cycling.model.ocv_curve import OcvCurve, soc_from_voltage
@@ -102,7 +103,8 @@ def _by_impedance(evidence: Evidence, grader: Grader) -> Soc:
         last_pct = level_pct
     if found is None or found.soc_pct is None or found.low_pct is None or found.high_pct is None:
         raise _Unknown(f"{found.reason}." if found else "it has no spectrum.")
-    if evidence.record.find("storage") or (evidence.swept[-1].kind == "short" and evidence.logs("capacity")):
+    moved = evidence.logs("capacity") or evidence.record.find(CURVE)
+    if evidence.record.find("storage") or (evidence.swept[-1].kind == "short" and moved):
         raise _Unknown(
             f"it was {found.soc_pct:.0f} % at the sweep, and the module was charged or discharged since."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -16,6 +17,7 @@ from battgrade.estimators.life.fleet import Fleet, LifeSettings, read_fleet
 from battgrade.estimators.soc.tracking import SocSettings
 from battgrade.estimators.soh.calibration import Calibration
 from battgrade.estimators.soh.regression.settings import RegressionSettings
+from battgrade.grading.rapid.stopping import StoppingRule
 from battgrade.grading.table import GradeTable
 from battgrade.records import ModuleType
 from battgrade.settings import IN_YAML, Settings
@@ -71,6 +73,11 @@ class GradeSettings(Settings):
         """Whether short tests decide who gets a capacity test."""
         return self.protocol.staged and bool(self.calibration or self.estimator.soh.target)
 
+    @property
+    def uses_curves(self) -> bool:
+        """Not under `staged`, whose decisions and audit are of the short test alone."""
+        return self.protocol.curve is not None or not self.protocol.staged
+
 
 @dataclass(frozen=True, eq=False)
 class Grader:
@@ -81,6 +88,12 @@ class Grader:
     fleet: Fleet | None
     own_soh: Any = None
     """The user's own estimator of SOH, if there is one."""
+
+    @cached_property
+    def rule(self) -> StoppingRule | None:
+        """When a curve has said enough, if the calibration knows curves and the protocol uses them."""
+        looks = self.calibration.curves if self.calibration and self.settings.uses_curves else None
+        return StoppingRule(looks, self.settings.grading) if looks and self.own_soh is None else None
 
     @classmethod
     def load(cls, settings: GradeSettings) -> Grader:
@@ -93,7 +106,12 @@ class Grader:
                     "Measure one with protocol=soc_calibration, then run `calibrate`."
                 )
             if calibration.soh is None and not soh.target and (settings.staging or soh.method == "rapid"):
-                raise ConfigError(f"calibration={settings.calibration} has no model of SOH, only of SOC.")
+                if calibration.curves is None:
+                    raise ConfigError(f"calibration={settings.calibration} has no model of SOH, only of SOC.")
+                if not settings.uses_curves:
+                    raise ConfigError(
+                        f"calibration={settings.calibration} needs curves. Use protocol=adaptive."
+                    )
         fleet = read_fleet(settings.life.fleet) if settings.life.fleet else None
         if fleet is not None:
             fleet.check(settings.module.rated_ah, settings.life)

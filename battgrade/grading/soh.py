@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
+from battgrade.bench.plan import CURVE
 from battgrade.grading.agreement import compare_manifest
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.findings import Findings, soh_columns
@@ -91,21 +92,39 @@ class _RiskJudged(SohEstimate):
 
 
 class CalibratedSoh:
-    """The built-in estimator: the short test through a calibration."""
+    """The built-in estimator: the short test and the curve through a calibration."""
 
     def __init__(self, grader: Grader) -> None:
-        self._settings, self._calibration = grader.settings, grader.calibration
+        self._settings, self._calibration, self._rule = grader.settings, grader.calibration, grader.rule
 
     def estimate(self, module: ModuleData) -> SohEstimate | None:
         settings, calibration, evidence = self._settings, self._calibration, module._evidence
-        if calibration is None or calibration.soh is None or (test := short_test(evidence)) is None:
+        if calibration is None or not (calibration.soh or self._rule):
+            return None
+        if (test := short_test(evidence, with_curve=self._rule is not None)) is None:
             return None
         spectra = {} if test.spectrum is None else {module.module_id: test.spectrum}
-        reference = reference_set([test.row], spectra, settings, bool(evidence.record.of_kind("recorded")))
-        row = estimate(calibration, reference, settings.grading, settings.confidence_pct).row(0, named=True)
+        traces = {} if test.trace is None else {module.module_id: test.trace}
+        reference = reference_set(
+            [test.row], spectra, settings, bool(evidence.record.of_kind("recorded")), traces
+        )
+        found = estimate(calibration, reference, settings.grading, settings.confidence_pct, rule=self._rule)
+        row = _after_the_curve(found.row(0, named=True), evidence)
         if test.doubt and row["status"] == "graded":
             row |= {"status": "needs_test", "grade": None, "reason": f"the sweep was poor: {test.doubt}"}
         return _RiskJudged(row["soh_pct"], row["soh_low_pct"], row["soh_high_pct"], row)
+
+
+def _after_the_curve(row: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
+    """A calibration tells the SOC on arrival, and the bench's curve has moved it since."""
+    if (curve := evidence.record.find(CURVE)) is None or row["soc_pct"] is None:
+        return row
+    names = ("soc_pct", "soc_low_pct", "soc_high_pct")
+    if not row["soh_pct"]:
+        return row | dict.fromkeys(names)
+    capacity_ah = row["soh_pct"] / 100 * evidence.module.rated_ah
+    moved_pct = 100 * float(evidence.log(curve).charges_ah.sum()) / capacity_ah
+    return row | {name: min(max(row[name] + moved_pct, 0.0), 100.0) for name in names}
 
 
 def estimate_module(evidence: Evidence, grader: Grader) -> dict[str, Any] | None:

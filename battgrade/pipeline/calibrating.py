@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from battgrade.estimators.soh.calibration import FOLDER, Calibration
-from battgrade.grading.rapid.check import validate
+from battgrade.grading.rapid.check import validate, validate_curves
 from battgrade.grading.table import GradeTable
 from battgrade.report.validation import curve_table, write_validation_page
 from battgrade.store.tables import write_table
@@ -21,6 +21,7 @@ def write_calibration(
         validation = validate(calibration.soh, table, confidence_pct)
     elif calibration.soc_curve is not None:
         validation = curve_table(calibration.soc_curve, confidence_pct)
-    if validation is not None:
-        write_table(folder, "validation", validation)
-    return write_validation_page(folder, calibration, validation, table, confidence_pct)
+    stops = validate_curves(calibration.curves, table, confidence_pct) if calibration.curves else None
+    if (shown := validation if stops is None else stops) is not None:
+        write_table(folder, "validation", shown)
+    return write_validation_page(folder, calibration, validation, table, confidence_pct, stops)

@@ -1,8 +1,10 @@
-"""Reference sets: short tests with their labels, as `measurements.csv` and `spectra.csv`."""
+"""Reference sets: short tests with their labels, as `measurements.csv`, `spectra.csv` and `traces.csv`."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import polars as pl
 
 from battgrade.errors import ConfigError, InputError
 from battgrade.readers.settings import ReadSettings
-from battgrade.records import ModuleType, Spectrum
+from battgrade.records import ModuleType, Spectrum, Trace
 from battgrade.store.files import read_versioned, write_json
 from battgrade.store.run import is_run
 from battgrade.store.tables import write_table
@@ -23,6 +25,8 @@ LABELS = ("soh_pct", "soc_pct")
 CONDITIONS = ("temperature_c", "ocv_v")
 FEATURE_PREFIX = "x_"
 
+_TYPE_KEYS = ("rated_ah", "series", "v_min", "v_max")
+_TRACE_COLUMNS = ("time_s", "current_a", "voltage_v")
 # CSV comes first: it is the copy that people edit.
 _SUFFIXES = (".csv", ".parquet", ".xlsx", ".tsv", ".txt")
 
@@ -41,29 +45,62 @@ class ReferenceSet:
     """What it was read from."""
     notes: tuple[str, ...] = ()
     """What was assumed or passed over in reading."""
+    traces: dict[str, Trace] = field(default_factory=dict)
+    """A partial charge or discharge, by `measurement_id`."""
 
     def where(self, rows: pl.Expr | pl.Series) -> ReferenceSet:
         """The same set with only these rows."""
         return replace(self, measurements=self.measurements.filter(rows))
 
 
+def difference(module: ModuleType | None, protocol: dict[str, Any] | None, other: ReferenceSet) -> str | None:
+    """How a set's module type or short test differs from these, where both sides state them."""
+    if (
+        module
+        and other.module
+        and (found := _first_difference("module", _type_of(module), _type_of(other.module)))
+    ):
+        return found
+    # A setting that only one side has comes from another release, not from another test.
+    return _first_difference("protocol", protocol, other.protocol) if protocol and other.protocol else None
+
+
+def _type_of(module: ModuleType) -> dict[str, Any]:
+    return {key: getattr(module, key) for key in _TYPE_KEYS}
+
+
+def _first_difference(prefix: str, own: Mapping[str, Any], other: Mapping[str, Any]) -> str | None:
+    for key in (key for key in own if key in other):
+        mine, theirs = own[key], list(other[key]) if isinstance(other[key], tuple) else other[key]
+        if isinstance(mine, Mapping) and isinstance(theirs, Mapping):
+            if found := _first_difference(f"{prefix}.{key}", mine, theirs):
+                return found
+        elif mine != theirs:
+            return f"{prefix}.{key} is {theirs}, and was {mine} there"
+    return None
+
+
 def write_reference(folder: Path, reference: ReferenceSet) -> None:
     """Write a set so that `read_reference` gives it back."""
     write_table(folder, "measurements", reference.measurements)
-    sweeps = [
-        Spectrum(spectrum.frequency_hz, spectrum.z_ohm)
-        .to_frame()
-        .select(pl.lit(name, pl.String).alias("measurement_id"), pl.all())
-        for name, spectrum in reference.spectra.items()
-    ]
-    if sweeps:
-        write_table(folder, "spectra", pl.concat(sweeps))
-    else:
-        for suffix in (".csv", ".parquet"):
-            (folder / f"spectra{suffix}").unlink(missing_ok=True)
+    sweeps = {name: Spectrum(each.frequency_hz, each.z_ohm) for name, each in reference.spectra.items()}
+    _write_by_id(folder, "spectra", sweeps)
+    _write_by_id(folder, "traces", reference.traces)
     module = reference.module and reference.module.model_dump(mode="json", exclude_none=True)
     about = {"format_version": FORMAT_VERSION, "module": module, "protocol": reference.protocol}
     write_json(folder / REFERENCE_FILE, about)
+
+
+def _write_by_id(folder: Path, stem: str, records: Mapping[str, Spectrum | Trace]) -> None:
+    frames = [
+        each.to_frame().select(pl.lit(name, pl.String).alias("measurement_id"), pl.all())
+        for name, each in records.items()
+    ]
+    if frames:
+        write_table(folder, stem, pl.concat(frames, how="diagonal"))
+    else:
+        for suffix in (".csv", ".parquet"):
+            (folder / f"{stem}{suffix}").unlink(missing_ok=True)
 
 
 def read_reference(
@@ -81,8 +118,10 @@ def read_reference(
     sweeps, about = _table_in(path.parent, "spectra"), path.parent / REFERENCE_FILE
     spectra, notes = _spectra(sweeps, set(table["measurement_id"]), settings) if sweeps else ({}, ())
     module, protocol = _about(about) if about.is_file() else (None, None)
-    files = tuple(file for file in (path, sweeps, about) if file and file.is_file())
-    return ReferenceSet(table, spectra, module, protocol, files, notes)
+    logs = _table_in(path.parent, "traces")
+    traces, more = _traces(logs, set(table["measurement_id"]), settings) if logs else ({}, ())
+    files = tuple(file for file in (path, sweeps, logs, about) if file and file.is_file())
+    return ReferenceSet(table, spectra, module, protocol, files, notes + more, traces)
 
 
 def _measurements_file(path: Path) -> Path:
@@ -130,6 +169,32 @@ def _spectra(
     if strays:
         notes.append(f"{path.name}: {len(strays)} spectra have no measurement row, such as '{strays[0]}'.")
     return {name: spectrum for name, spectrum in found.spectra.items() if name in ids}, tuple(notes)
+
+
+def _traces(
+    path: Path, ids: set[str], settings: ReadSettings | None
+) -> tuple[dict[str, Trace], tuple[str, ...]]:
+    from battgrade.readers.tables.table import read_table
+
+    notes: list[str] = []
+    numbers = (*_TRACE_COLUMNS, "temperature_c", "cell_*_v")
+    table = read_table(path, IDS[:1], numbers, (IDS[0], *_TRACE_COLUMNS), settings, notes)
+    whole = table.filter(pl.col(IDS[0]).is_not_null(), *(pl.col(c).abs() < 1e30 for c in _TRACE_COLUMNS))
+    if lost := len(table) - len(whole):
+        notes.append(
+            f"{path.name}: {lost} rows lack an id, a time, a current or a voltage, and are left out."
+        )
+    kept = whole.select(IDS[0], *(c for c in whole.columns if any(fnmatchcase(c, each) for each in numbers)))
+    traces = {
+        str(name): Trace.from_frame(rows.select(c.name for c in rows if c.count()))
+        for (name,), rows in kept.group_by(IDS[0], maintain_order=True)
+    }
+    strays = [name for name in traces if name not in ids]
+    if strays and len(strays) == len(traces):
+        raise InputError(f"{path}: none of its ids, such as '{strays[0]}', is in the measurements table.")
+    if strays:
+        notes.append(f"{path.name}: {len(strays)} traces have no measurement row, such as '{strays[0]}'.")
+    return {name: trace for name, trace in traces.items() if name in ids}, tuple(notes)
 
 
 def _about(path: Path) -> tuple[ModuleType | None, dict[str, Any] | None]:

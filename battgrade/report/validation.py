@@ -16,6 +16,7 @@ from battgrade.grading.rapid.check import Scores
 from battgrade.grading.rapid.risk import risk_limit
 from battgrade.grading.table import REJECT, GradeTable
 from battgrade.report.pages import Figure, Section, figure, label, write_plots
+from battgrade.report.stopping import curves_summary, looks_section
 
 PAGE = "validation.html"
 
@@ -30,10 +31,18 @@ def write_validation_page(
     validation: pl.DataFrame | None,
     table: GradeTable,
     confidence_pct: float,
+    stops: pl.DataFrame | None = None,
 ) -> list[str]:
-    """Returns a few lines of summary."""
+    """Returns a few lines of summary. `validation` judges the short test alone, and `stops` the curves."""
     sections: list[Section] = []
     lines: list[str] = []
+    if (looks := calibration.curves) and stops is not None:
+        lines += curves_summary(looks, stops, table, confidence_pct)
+        sections += [
+            looks_section(looks, stops),
+            _accuracy(stops, table, confidence_pct, "Accuracy at the stop"),
+        ]
+        lines += ["The figures below are for the short test alone."] if calibration.soh else []
     if (model := calibration.soh) and validation is not None:
         lines += _summary(model, validation, table, confidence_pct)
         sections += [_accuracy(validation, table, confidence_pct), _decisions(model, validation, table)]
@@ -45,11 +54,12 @@ def write_validation_page(
         lines.append(_curve_summary(curve, confidence_pct))
         sections.append(_curve(curve, lines[-1], confidence_pct))
     sections.append(_scope(calibration))
-    if model and model.left_out:
-        left_out = pl.DataFrame(
-            {"measurement_id": list(model.left_out), "why": list(model.left_out.values())}
-        )
-        sections.append(Section("Labelled measurements left out", table=left_out))
+    for part, what in ((model, "Labelled measurements"), (looks, "Curves")):
+        if part and part.left_out:
+            left_out = pl.DataFrame(
+                {"measurement_id": list(part.left_out), "why": list(part.left_out.values())}
+            )
+            sections.append(Section(f"{what} left out", table=left_out))
     write_plots(folder / PAGE, "Calibration", sections, lead=" ".join(lines[:2]))
     return [*lines, *calibration.notes]
 
@@ -108,7 +118,9 @@ def _by_outcome(validation: pl.DataFrame, y: str) -> list[dict[str, Any]]:
     ]
 
 
-def _accuracy(validation: pl.DataFrame, table: GradeTable, confidence_pct: float) -> Section:
+def _accuracy(
+    validation: pl.DataFrame, table: GradeTable, confidence_pct: float, title: str = "Accuracy"
+) -> Section:
     both = validation.select("measured_soh_pct", "soh_pct").to_numpy()
     ends = [both.min() - 2, both.max() + 2]
     edges = [edge for edge in table.boundaries_pct if ends[0] < edge < ends[1]]
@@ -134,7 +146,7 @@ def _accuracy(validation: pl.DataFrame, table: GradeTable, confidence_pct: float
         _plot(intervals, "Measurements, by rising estimate", "SOH / %", f"{confidence_pct:g} % intervals"),
     ]
     text = "Each estimate comes from models that never saw that module. Dotted lines are grade boundaries."
-    return Section("Accuracy", text, figures)
+    return Section(title, text, figures)
 
 
 def _decisions(model: Model, validation: pl.DataFrame, table: GradeTable) -> Section:

@@ -23,6 +23,7 @@ short_test:  # A few minutes on the module as it arrives. Calibrations learn fro
     repeats: 1  # How often a poor sweep is repeated.
   pulses: [{c_rate: -1}, {c_rate: 1}]  # Each as {c_rate, duration_s, rest_s}. Positive charges.
 
+curve: null  # After the short test, a steady current that stops once the grade is known. See adaptive.yaml.
 staged: false  # Give the capacity test only to the modules that the short test cannot decide.
 audit_pct: 5  # The share of decided modules that get the capacity test all the same.
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from battgrade.cli.commands.estimate import CalibratedEstimators
 from battgrade.estimators.soh.calibration import CalibrationSettings, calibrate
@@ -13,6 +14,7 @@ from battgrade.grading.settings import SohSettings
 from battgrade.grading.table import GradeTable
 from battgrade.pipeline.calibrating import write_calibration
 from battgrade.pipeline.output import CommandConfig, open_output
+from battgrade.readers.pooling import pool
 from battgrade.readers.reference import read_reference
 from battgrade.readers.settings import ReadSettings
 from battgrade.records import ModuleType
@@ -20,8 +22,8 @@ from battgrade.terminal import say
 
 
 class _Input(CommandConfig):
-    input: Path
-    """A reference set (a folder with measurements.csv), or a finished `grade` run."""
+    input: Path | Annotated[list[Path], Field(min_length=1)]
+    """A reference set (a folder with measurements.csv), or a finished `grade` run. Several, as [a,b], are pooled."""
 
 
 class LearntEstimators(CalibratedEstimators):
@@ -43,12 +45,13 @@ class CalibrateConfig(CalibrationSettings, _Input):
 
 
 def run(config: CalibrateConfig) -> int:
-    reference = read_reference(config.input, config.instrument)
+    inputs = config.input if isinstance(config.input, list) else [config.input]
+    reference = pool([read_reference(path, config.instrument) for path in inputs])
     reference = replace(reference, module=config.module or reference.module)
     calibration = calibrate(
         reference, config, config.estimator.soh.regression, soc_from_impedance=config.estimator.from_impedance
     )
-    out = open_output("calibrate", config, [config.input, *reference.files], writes=["validation"])
+    out = open_output("calibrate", config, [*inputs, *reference.files], writes=["validation"])
     for line in (
         *reference.notes,
         *write_calibration(out, calibration, config.grading, config.confidence_pct),

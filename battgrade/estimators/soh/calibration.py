@@ -16,6 +16,7 @@ from battgrade.estimators.parts import Part
 from battgrade.estimators.soc.curve import SocCurve, fit_soc_curve
 from battgrade.estimators.soc.impedance import check_circuit
 from battgrade.estimators.soh.features import Lacking, offered
+from battgrade.estimators.soh.looks import Looks, fit_looks
 from battgrade.estimators.soh.model import Model, fit_model
 from battgrade.estimators.soh.regression.settings import RegressionSettings
 from battgrade.readers.reference import ReferenceSet
@@ -23,7 +24,8 @@ from battgrade.records import ModuleType
 from battgrade.settings import IN_YAML, Settings
 from battgrade.store.files import read_versioned, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+TRACE = "trace"
 FOLDER = "calibration"
 FILE = "calibration.json"
 
@@ -51,12 +53,13 @@ class Calibration(Part):
     soc_curve: SocCurve | None = None
     soh: Model | None = None
     soc: Model | None = None
+    curves: Looks | None = None
 
     def save(self, folder: Path) -> None:
-        """Write `calibration.json` into `folder`."""
-        body = self.model_dump(mode="json")
+        """Write `calibration.json` into `folder`. Without curves it is of format 1, which any release reads."""
+        body = self.model_dump(mode="json", exclude=None if self.curves else {"curves"})
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.curves else 1,
             "battgrade": version("battgrade"),
             "sha256": _digest(body),
         }
@@ -100,39 +103,48 @@ def calibrate(
     settings = settings or CalibrationSettings()
     _check(reference, settings)
     parts: dict[str, Any] = {}
-    notes: list[str] = []
+    lacks: dict[str, Lacking] = {}
     essential = "soc_curve" if soc_from_impedance else "soh"
-    for name in dict.fromkeys([essential, *_wanted(reference)]):
+    for name in dict.fromkeys([essential, *_wanted(reference, settings)]):
         try:
             parts[name] = _fit_part(name, reference, settings, regression or RegressionSettings())
         except Lacking as why:
-            if name == essential:
-                raise InputError(_refusal(reference, why, name)) from None
-            notes.append(f"{why}.")
+            lacks[name] = why
+            if name == essential and (soc_from_impedance or "curves" not in _wanted(reference, settings)):
+                break
+    if essential in lacks and (soc_from_impedance or "curves" not in parts):
+        raise InputError(_refusal(reference, settings, lacks.get("curves", lacks[essential]), essential))
+    if "curves" in parts and "soh" in lacks:
+        lacks["soh"] = Lacking("A measurement without a curve will get no SOH")
     return Calibration(
         module=reference.module,
         protocol=json.loads(json.dumps(reference.protocol)),
         max_temperature_gap_c=settings.max_temperature_gap_c,
-        notes=tuple(notes),
+        notes=tuple(f"{why}." for why in lacks.values()),
         **parts,
     )
 
 
 def _check(reference: ReferenceSet, settings: CalibrationSettings) -> None:
     check_circuit(settings.circuit)
-    if unknown := [name for name in settings.ignore if name not in offered(reference)]:
-        raise ConfigError(f"ignore: {unknown[0]} is not an input. They are {', '.join(offered(reference))}.")
+    inputs = [*offered(reference), *([TRACE] if reference.traces else [])]
+    if unknown := [name for name in settings.ignore if name not in inputs]:
+        raise ConfigError(f"ignore: {unknown[0]} is not an input. They are {', '.join(inputs)}.")
 
 
-def _wanted(reference: ReferenceSet) -> list[str]:
+def _wanted(reference: ReferenceSet, settings: CalibrationSettings) -> list[str]:
     table = reference.measurements
     has_soc = "soc_pct" in table.columns and table["soc_pct"].drop_nulls().n_unique() > 1
-    return ["soh", *(["soc"] if has_soc else []), *(["soc_curve"] if has_soc and reference.spectra else [])]
+    has_curves = reference.traces and TRACE not in settings.ignore
+    wanted = {"soh": True, "soc": has_soc, "soc_curve": has_soc and reference.spectra, "curves": has_curves}
+    return [name for name, there in wanted.items() if there]
 
 
 def _fit_part(
     name: str, reference: ReferenceSet, settings: CalibrationSettings, regression: RegressionSettings
-) -> Model | SocCurve:
+) -> Model | SocCurve | Looks:
+    if name == "curves":
+        return fit_looks(reference, settings.confidence_pct, settings.ignore, regression)
     if name == "soc_curve":
         return fit_soc_curve(
             reference, settings.circuit, settings.soc_quantity, settings.max_temperature_gap_c
@@ -140,9 +152,9 @@ def _fit_part(
     return fit_model(reference, f"{name}_pct", settings.confidence_pct, settings.ignore, regression)
 
 
-def _refusal(reference: ReferenceSet, why: Lacking, name: str) -> str:
+def _refusal(reference: ReferenceSet, settings: CalibrationSettings, why: Lacking, name: str) -> str:
     source = f"{reference.files[0]}: " if reference.files else ""
-    other_way = name == "soh" and "soc_curve" in _wanted(reference)
+    other_way = name == "soh" and "soc_curve" in _wanted(reference, settings)
     return f"{source}{why}." + (" For SOC alone, add estimator/soc=impedance." if other_way else "")
 
 

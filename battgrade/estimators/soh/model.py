@@ -73,15 +73,13 @@ def fit_model(
     settings: RegressionSettings,
 ) -> Model:
     """Learn the column `label`. Raises Lacking, with the remedy."""
-    labelled = reference.where(pl.Series(np.isfinite(numbers(reference.measurements, label))))
-    _check_count(labelled.measurements, label, confidence_pct, {})
-    _check_labels(labelled.measurements, label)
+    labelled = labelled_rows(reference, label, confidence_pct)
     inputs = choose_inputs(labelled, ignore)
     if not inputs.names:
         raise Lacking(
-            f"there is nothing to learn {label} from. Add spectra.csv, or columns named x_… that vary"
+            f"there is nothing to learn {label} from. Add spectra.csv, traces.csv, or columns named x_… that vary"
         )
-    read, left_out = _read_rows(labelled, inputs)
+    read, left_out = read_rows(labelled, inputs)
     table = labelled.measurements.filter(pl.col("measurement_id").is_in(list(read)))
     _check_count(table, label, confidence_pct, left_out)
     # In the order of the ids, so that the order of the file's rows does not matter.
@@ -108,6 +106,14 @@ def fit_model(
     )
 
 
+def labelled_rows(reference: ReferenceSet, label: str, confidence_pct: float) -> ReferenceSet:
+    """Raises Lacking if the labels are too few, or cannot be percentages."""
+    labelled = reference.where(pl.Series(np.isfinite(numbers(reference.measurements, label))))
+    _check_count(labelled.measurements, label, confidence_pct, {})
+    _check_labels(labelled.measurements, label)
+    return labelled
+
+
 def _without_odd_rows(
     table: pl.DataFrame, read: dict[str, Floats], inputs: Inputs, least_modules: int
 ) -> tuple[pl.DataFrame, Novelty, Floats]:
@@ -129,7 +135,8 @@ def _without_odd_rows(
     return table, novelty, strangeness
 
 
-def _read_rows(reference: ReferenceSet, inputs: Inputs) -> tuple[dict[str, Floats], dict[str, str]]:
+def read_rows(reference: ReferenceSet, inputs: Inputs) -> tuple[dict[str, Floats], dict[str, str]]:
+    """The usable rows of inputs, and why the others are not, both by `measurement_id`."""
     rows, left_out = {}, {}
     for measurement in reference.measurements.iter_rows(named=True):
         name = measurement["measurement_id"]

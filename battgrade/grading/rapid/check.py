@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from battgrade.estimators.parts import module_folds
 from battgrade.estimators.soh.conformal import Errors, conformal_quantile
+from battgrade.estimators.soh.looks import Looks
 from battgrade.estimators.soh.model import Model
 from battgrade.grading.rapid.estimates import GRADED, NEEDS_TEST
 from battgrade.grading.rapid.risk import misgrade_risk, risk_limit
+from battgrade.grading.rapid.stopping import Paths, StoppingRule
 from battgrade.grading.table import REJECT, GradeTable
 
-_FOLDS = 10
+_FOLDS, _CURVE_FOLDS = 10, 5
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,41 @@ def validate(model: Model, table: GradeTable, confidence_pct: float) -> pl.DataF
     )
 
 
+def validate_curves(looks: Looks, table: GradeTable, confidence_pct: float) -> pl.DataFrame:
+    """The `validation` table of the stopping rule. A row's limit on risk and its interval come from other modules."""
+    paths = Paths.of(looks)
+    rows: dict[int, dict[str, Any]] = {}
+    folds = module_folds(paths.modules, _CURVE_FOLDS, np.random.default_rng(0))
+    for fold in np.unique(folds):
+        rule = StoppingRule(looks, table, paths[folds != fold])
+        rows |= {
+            row: _stop(rule, paths, row, confidence_pct) for row in np.flatnonzero(folds == fold).tolist()
+        }
+    return pl.DataFrame([rows[row] for row in sorted(rows)], schema_overrides={"grade": pl.String})
+
+
+def _stop(rule: StoppingRule, paths: Paths, row: int, confidence_pct: float) -> dict[str, Any]:
+    (number, move), place, measured = rule.stop(paths, row), paths.places[row], paths.measured[row]
+    soh_pct, doubt = paths.estimate[row, number], paths.doubt[row, number]
+    half = rule.half_width(number, doubt, confidence_pct)
+    return {
+        "measurement_id": rule.looks.measurement_ids[place],
+        "module_id": rule.looks.module_ids[place],
+        "measured_soh_pct": measured,
+        "soh_pct": soh_pct,
+        "soh_low_pct": max(soh_pct - half, 0.0),
+        "soh_high_pct": soh_pct + half,
+        "error_pct": soh_pct - measured,
+        "status": GRADED if move == "grade" else NEEDS_TEST,
+        "grade": rule.table.by_soh(soh_pct) if move == "grade" else None,
+        "measured_grade": rule.table.by_soh(measured),
+        "risk_pct": 100 * rule.risk(number, soh_pct, doubt),
+        "unlike": bool(paths.strangeness[row, number] > 1),
+        "look": number + 1,
+        "test_s": paths.test_s[row, number],
+    }
+
+
 def summarise(estimates: pl.DataFrame, table: GradeTable) -> list[str]:
     """An `estimates` table in a few lines."""
     graded, rest = (estimates.filter(pl.col("status") == status) for status in (GRADED, NEEDS_TEST))
@@ -98,6 +136,8 @@ def summarise(estimates: pl.DataFrame, table: GradeTable) -> list[str]:
         if len(refused := rest.filter(pl.col("risk_pct").is_null(), pl.col("unlike") == unlike)):
             first = refused.row(0, named=True)
             lines.append(f"{len(refused)} refused, such as {first['measurement_id']}: {first['reason']}.")
+    if len(timed_s := estimates["test_s"].drop_nulls().to_numpy()) and timed_s.any():
+        lines.append(f"The curves were needed for {timed_s.mean() / 60:.1f} minutes on average.")
     if known := estimates["soc_pct"].count():
         lines.append(f"SOC estimated for {known}.")
     return lines

@@ -14,12 +14,16 @@ from battgrade.estimators.soc.curve import SocCurve
 from battgrade.estimators.soc.impedance import Cubic, ImpedanceSoc
 from battgrade.estimators.soh.calibration import Calibration
 from battgrade.estimators.soh.conformal import modules_needed
-from battgrade.estimators.soh.features import Lacking
+from battgrade.estimators.soh.curve import origin_s
+from battgrade.estimators.soh.features import Band, Lacking
+from battgrade.estimators.soh.looks import with_temperatures
 from battgrade.estimators.soh.model import Model, Prediction
+from battgrade.grading.rapid.replay import Replay, Seen
 from battgrade.grading.rapid.risk import misgrade_risk, risk_limit
+from battgrade.grading.rapid.stopping import MOST_STRANGENESS, StoppingRule
 from battgrade.grading.table import GradeTable
-from battgrade.readers.reference import ReferenceSet
-from battgrade.records import ModuleType, Spectrum
+from battgrade.readers.reference import ReferenceSet, difference
+from battgrade.records import Spectrum, Trace
 
 GRADED, NEEDS_TEST = "graded", "needs_test"
 ESTIMATES = pl.Schema(
@@ -33,12 +37,9 @@ ESTIMATES = pl.Schema(
         "risk_pct": pl.Float64,
         "unlike": pl.Boolean,
         "reason": pl.String,
+        "test_s": pl.Float64,
     }
 )
-
-_TYPE_KEYS = ("rated_ah", "series", "v_min", "v_max")
-# Just past the novelty limit an estimate is still a useful hint. Further out it is a meaningless number.
-_MOST_STRANGENESS_SHOWN = 3.0
 
 
 def estimate(
@@ -48,16 +49,23 @@ def estimate(
     confidence_pct: float = 90.0,
     *,
     soc_from_impedance: bool = False,
+    rule: StoppingRule | None = None,
 ) -> pl.DataFrame:
-    """The `estimates` table. Each row's answer depends on that row's inputs alone."""
+    """The `estimates` table. Each row's answer depends on that row's inputs alone.
+
+    `rule` saves making the calibration's stopping rule for this grade table again.
+    """
+    if calibration.curves and reference.traces:
+        reference, rule = with_temperatures(reference), rule or StoppingRule(calibration.curves, grade_table)
     limit = risk_limit(calibration.soh.errors, grade_table) if calibration.soh else 0.0
-    judge = _Judge(calibration, grade_table, confidence_pct, limit, mismatch(calibration, reference))
+    other_kind = difference(calibration.module, calibration.protocol, reference)
+    judge = _Judge(calibration, grade_table, confidence_pct, limit, other_kind, rule)
     measurements = reference.measurements.rows(named=True)
-    spectra = [reference.spectra.get(measurement["measurement_id"]) for measurement in measurements]
     rows = [
-        judge.row(measurement, spectrum) for measurement, spectrum in zip(measurements, spectra, strict=True)
+        judge.row(each, reference.spectra.get(name), reference.traces.get(name))
+        for each, name in zip(measurements, reference.measurements["measurement_id"], strict=True)
     ]
-    if soc_from_impedance or not (calibration.soh or calibration.soc):
+    if soc_from_impedance or not (calibration.soh or calibration.soc or calibration.curves):
         values = _curve(calibration).measure(reference.spectra)
         for row, measurement in zip(rows, measurements, strict=True):
             value = judge.other_kind or values.get(row["measurement_id"], "it has no spectrum")
@@ -81,18 +89,6 @@ def impedance_soc(
     return _solve(calibration, value, temperature_c, previous, charged, confidence_pct)
 
 
-def mismatch(calibration: Calibration, reference: ReferenceSet) -> str | None:
-    """How a set's stated module type or short test differs from the calibration's, where both state them."""
-    if calibration.module and reference.module:
-        own, other = (_type_of(module) for module in (calibration.module, reference.module))
-        if found := _first_difference("module", own, other):
-            return found
-    if calibration.protocol and reference.protocol:
-        # A setting that only one side has comes from another release, not from another test.
-        return _first_difference("protocol", calibration.protocol, reference.protocol)
-    return None
-
-
 @dataclass(frozen=True)
 class _Judge:
     calibration: Calibration
@@ -100,46 +96,82 @@ class _Judge:
     confidence_pct: float
     limit: float
     other_kind: str | None
+    rule: StoppingRule | None
 
-    def row(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> dict[str, Any]:
+    def row(
+        self, measurement: Mapping[str, Any], spectrum: Spectrum | None, trace: Trace | None
+    ) -> dict[str, Any]:
         row = {name: measurement.get(name) for name in ("measurement_id", "module_id")}
-        row |= {"status": NEEDS_TEST, "unlike": False} | self._soh(measurement, spectrum)
+        row |= {"status": NEEDS_TEST, "unlike": False}
+        if self.rule is None or trace is None:
+            row |= self._soh(measurement, spectrum) | ({} if trace is None else {"test_s": 0.0})
+        else:
+            row |= self._replayed(self.rule, measurement, spectrum, trace)
         return row | self._soc(measurement, spectrum)
+
+    def _replayed(
+        self, rule: StoppingRule, measurement: Mapping[str, Any], spectrum: Spectrum | None, trace: Trace
+    ) -> dict[str, Any]:
+        """A trace with no curve to look at leaves it to the short test, if the calibration has a model of that."""
+        if other := self._other_conditions(rule.looks.temperatures_c, measurement):
+            return _unlike(other) | {"test_s": 0.0}
+        whole = {"test_s": float(trace.time_s.max()) - origin_s(trace)}
+        try:
+            curve = rule.looks.curve_in(trace)
+            if (seen := Replay(rule, measurement, spectrum).follow(curve)) is None:
+                raise Lacking(f"its curve ends after {curve.duration_s:.0f} s, before the first look")
+        except Lacking as why:
+            alone = self._soh(measurement, spectrum)
+            return whole | (alone if "soh_pct" in alone else {"reason": f"no estimate: {why}"})
+        row = self._at_look(rule, seen, spectrum)
+        if seen.move == "go on":
+            return row | whole | {"reason": f"{row['reason']}; a longer curve might settle it"}
+        return row | {"test_s": seen.test_s}
+
+    def _at_look(self, rule: StoppingRule, seen: Seen, spectrum: Spectrum | None) -> dict[str, Any]:
+        found, band = seen.found, rule.looks.looks[seen.number].regression.inputs.band
+        shown = {}
+        if found.strangeness.score <= MOST_STRANGENESS:
+            shown = _ends("soh", found.value, rule.half_width(seen.number, found.doubt, self.confidence_pct))
+        if refused := _refusal(found, band, spectrum):
+            return shown | refused
+        return shown | self._decide(
+            found, shown, rule.risk(seen.number, found.value, found.doubt), rule.risk_limit
+        )
 
     def _soh(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> dict[str, Any]:
         if (model := self.calibration.soh) is None:
-            return {"unlike": bool(self.other_kind), "reason": "no SOH: the calibration has no model of it"}
-        if other := self._other_conditions(model, measurement):
+            why = "it has no trace" if self.calibration.curves else "the calibration has no model of it"
+            return {"unlike": bool(self.other_kind), "reason": f"no SOH: {why}"}
+        if other := self._other_conditions(model.temperatures_c, measurement):
             return _unlike(other)
         try:
             found = model.predict(measurement, spectrum)
         except Lacking as why:
             return {"reason": f"no estimate: {why}"}
         shown = self._interval("soh", model, found)
-        if (band := model.regression.inputs.band) and spectrum and (fault := band.fault(spectrum)):
-            return shown | {"unlike": not found.strangeness.score <= 1, "reason": f"no grade: {fault}"}
-        if not found.strangeness.score <= 1:
-            return shown | _unlike(found.strangeness.why)
-        return shown | self._decide(model, found, shown)
+        if refused := _refusal(found, model.regression.inputs.band, spectrum):
+            return shown | refused
+        risk = misgrade_risk(model.errors, np.array([found.value]), np.array([found.doubt]), self.table)
+        return shown | self._decide(found, shown, float(risk[0]), self.limit)
 
-    def _decide(self, model: Model, found: Prediction, shown: dict[str, float]) -> dict[str, Any]:
-        risk = float(
-            misgrade_risk(model.errors, np.array([found.value]), np.array([found.doubt]), self.table)[0]
-        )
+    def _decide(
+        self, found: Prediction, shown: dict[str, float], risk: float, limit: float
+    ) -> dict[str, Any]:
         grade = self.table.by_soh(found.value)
         said = "estimated SOH {soh_pct:.1f} % ({soh_low_pct:.1f} to {soh_high_pct:.1f})".format(**shown)
         odds = f"{100 * risk:.1f} %" if risk >= 0.001 else "under 0.1 %"
-        if risk <= self.limit:
+        if risk <= limit:
             reason = f"{grade}: {said}, risk of a wrong grade {odds}"
             return {"status": GRADED, "grade": grade, "risk_pct": 100 * risk, "reason": reason}
         nearest = min(self.table.boundaries_pct, key=lambda boundary: abs(boundary - found.value))
-        reason = (
-            f"{said} is too near {nearest:g} %: risk of a wrong grade {odds}, limit {100 * self.limit:.1f} %"
-        )
+        reason = f"{said} is too near {nearest:g} %: risk of a wrong grade {odds}, limit {100 * limit:.1f} %"
         return {"risk_pct": 100 * risk, "reason": reason}
 
     def _soc(self, measurement: Mapping[str, Any], spectrum: Spectrum | None) -> dict[str, float]:
-        if (model := self.calibration.soc) is None or self._other_conditions(model, measurement):
+        if (model := self.calibration.soc) is None or self._other_conditions(
+            model.temperatures_c, measurement
+        ):
             return {}
         try:
             found = model.predict(measurement, spectrum)
@@ -149,16 +181,27 @@ class _Judge:
             return {}
         return {name: min(value, 100.0) for name, value in self._interval("soc", model, found).items()}
 
-    def _other_conditions(self, model: Model, measurement: Mapping[str, Any]) -> str | None:
+    def _other_conditions(self, known_c: Sequence[float], measurement: Mapping[str, Any]) -> str | None:
         celsius = measurement.get("temperature_c")
-        return self.other_kind or _other_temperature(self.calibration, model.temperatures_c, celsius)
+        return self.other_kind or _other_temperature(self.calibration, known_c, celsius)
 
     def _interval(self, name: str, model: Model, found: Prediction) -> dict[str, float]:
-        if not found.strangeness.score <= _MOST_STRANGENESS_SHOWN:
+        if not found.strangeness.score <= MOST_STRANGENESS:
             return {}
         half = float(model.errors.half_width(np.array([found.doubt]), self.confidence_pct)[0])
-        ends = {"pct": found.value, "low_pct": found.value - half, "high_pct": found.value + half}
-        return {f"{name}_{end}": max(value, 0.0) for end, value in ends.items()}
+        return _ends(name, found.value, half)
+
+
+def _ends(name: str, middle: float, half: float) -> dict[str, float]:
+    ends = {"pct": middle, "low_pct": middle - half, "high_pct": middle + half}
+    return {f"{name}_{end}": max(value, 0.0) for end, value in ends.items()}
+
+
+def _refusal(found: Prediction, band: Band | None, spectrum: Spectrum | None) -> dict[str, Any] | None:
+    unlike = not found.strangeness.score <= 1
+    if band and spectrum and (fault := band.fault(spectrum)):
+        return {"unlike": unlike, "reason": f"no grade: {fault}"}
+    return _unlike(found.strangeness.why) if unlike else None
 
 
 def _unlike(why: str) -> dict[str, Any]:
@@ -174,21 +217,6 @@ def _other_temperature(calibration: Calibration, known: Sequence[float], celsius
         return None
     nearest = min(known, key=lambda other: abs(celsius - other))
     return f"temperature_c is {celsius:.1f}, and the nearest there was {nearest:.1f}"
-
-
-def _type_of(module: ModuleType) -> dict[str, Any]:
-    return {key: getattr(module, key) for key in _TYPE_KEYS}
-
-
-def _first_difference(prefix: str, own: Mapping[str, Any], other: Mapping[str, Any]) -> str | None:
-    for key in (key for key in own if key in other):
-        mine, theirs = own[key], list(other[key]) if isinstance(other[key], tuple) else other[key]
-        if isinstance(mine, Mapping) and isinstance(theirs, Mapping):
-            if found := _first_difference(f"{prefix}.{key}", mine, theirs):
-                return found
-        elif mine != theirs:
-            return f"{prefix}.{key} is {theirs}, and was {mine} there"
-    return None
 
 
 def _curve(calibration: Calibration) -> SocCurve:

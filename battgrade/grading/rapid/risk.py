@@ -28,13 +28,19 @@ def misgrade_risk(errors: Errors, soh_pct: Floats, doubt: Floats, table: GradeTa
     return errors.chance_beyond(below, doubt) + errors.chance_beyond(above, doubt)
 
 
+def highest_limit(table: GradeTable) -> float:
+    """The most risk that one grade may carry, however safe the others are."""
+    target = table.max_misgrade_pct / 100
+    return min(target * _MOST_TIMES_TARGET, max(target, _MOST_RISK))
+
+
 def risk_limit(errors: Errors, table: GradeTable) -> float:
     """The most risk at which a measurement is graded.
 
     It is the highest that keeps the share of wrong grades within the target on the calibration's held-out
     modules, both as expected and as counted. The count may be one module over, which is its resolution.
     """
-    target, most = table.max_misgrade_pct / 100, table.max_misgrade_pct / 100 * _MOST_TIMES_TARGET
+    target = table.max_misgrade_pct / 100
     risk = misgrade_risk(errors, errors.estimate, errors.doubt, table)
     wrong = grade_bands(errors.estimate, table) != grade_bands(errors.measured, table)
     order, weights = np.argsort(risk), module_weights(errors.modules)
@@ -47,4 +53,4 @@ def risk_limit(errors: Errors, table: GradeTable) -> float:
     last, following = np.concatenate([[0], risk[order], [np.inf]])[taken : taken + 2]
     # Between two modules' risks nothing was seen. Up to the target itself no averaging is needed.
     limit = max((last + following) / 2 if taken else 0, min(target, np.nextafter(following, 0)))
-    return float(min(limit, most, max(target, _MOST_RISK)))
+    return float(min(limit, highest_limit(table)))

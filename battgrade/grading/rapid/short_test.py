@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from battgrade.bench.plan import CURVE
 from battgrade.cycling.log import Log
+from battgrade.estimators.soh.curve import Curve, find_curve
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.settings import GradeSettings
 from battgrade.readers.reference import IDS, ReferenceSet
-from battgrade.records import Spectrum
+from battgrade.records import Spectrum, Trace
 
 _EARLY_S = 1.0
+_LEAST_C = 0.04  # A smaller current may be a sensor's offset.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,26 +26,32 @@ class ShortTestRow:
     row: dict[str, Any]
     spectrum: Spectrum | None
     doubt: str | None
+    trace: Trace | None = None
 
 
-def short_test(evidence: Evidence) -> ShortTestRow | None:
+def short_test(evidence: Evidence, with_curve: bool = False) -> ShortTestRow | None:
     """Only what is known before a capacity test, so that estimates never lean on one."""
-    record = evidence.record
+    record, trace = evidence.record, _curve(evidence) if with_curve else None
     row: dict[str, Any] = {"measurement_id": record.module_id, "module_id": record.module_id}
     if (measurement := record.find("short")) is not None:
         arrival = evidence.arrival
         row |= {"temperature_c": arrival.temperature_c, "ocv_v": arrival.ocv_v}
         row |= dict(_pulse_features(evidence.log(measurement)))
-    elif record.of_kind("recorded") and evidence.swept:
-        measurement, entry = evidence.swept[0], record.entry
+    elif record.of_kind("recorded") and (evidence.swept or trace is not None):
+        measurement, entry = next(iter(evidence.swept), None), record.entry
         row |= {"temperature_c": entry.temperature_c, "ocv_v": entry.ocv_v or evidence.sweep_voltage_v}
         row |= {"x_manifest_ohm": entry.resistance_ohm}
     else:
         return None
-    spectrum = evidence.spectrum(measurement) if measurement.has_spectrum else None
-    return ShortTestRow(
-        {name: value for name, value in row.items() if value is not None}, spectrum, measurement.doubt
-    )
+    spectrum = evidence.spectrum(measurement) if measurement and measurement.has_spectrum else None
+    known = {name: value for name, value in row.items() if value is not None}
+    return ShortTestRow(known, spectrum, measurement.doubt if measurement else None, trace)
+
+
+def last_load(trace: Trace) -> Trace:
+    """The bench's curve with the rest before it, and without the check for LFP that may have come first."""
+    assert trace.step is not None
+    return replace(trace[trace.step >= trace.step[-1] - 1], step=None)
 
 
 def reference_set(
@@ -50,12 +59,35 @@ def reference_set(
     spectra: Mapping[str, Spectrum],
     settings: GradeSettings,
     recorded: bool,
+    traces: Mapping[str, Trace],
 ) -> ReferenceSet:
     names = dict.fromkeys(name for row in rows for name in row)
     schema = {name: pl.String if name in IDS else pl.Float64 for name in [*IDS, *names]}
     test = settings.protocol.short_test
     protocol = None if recorded or test is None else test.model_dump(mode="json")
-    return ReferenceSet(pl.DataFrame(list(rows), schema=schema), dict(spectra), settings.module, protocol)
+    table = pl.DataFrame(list(rows), schema=schema)
+    return ReferenceSet(table, dict(spectra), settings.module, protocol, traces=dict(traces))
+
+
+def _curve(evidence: Evidence) -> Trace | None:
+    """The bench's curve, or the first steady current of a module's logs."""
+    if (measurement := evidence.record.find(CURVE)) is not None:
+        return last_load(evidence.log(measurement).trace)
+    for log in evidence.logs("recorded"):
+        if (curve := find_curve(log.trace, _LEAST_C * evidence.module.rated_ah)) is not None:
+            return _thinned(curve)
+    return None
+
+
+def _thinned(curve: Curve) -> Trace:
+    """Many rows at first and fewer later, since a run keeps the curve of each module."""
+    time_s = curve.trace.time_s - curve.trace.time_s[0]
+    kept = np.union1d(np.unique(np.floor(4 * np.sqrt(time_s)), return_index=True)[1], [len(time_s) - 1])
+    trace = replace(curve.trace, time_s=time_s, cycle=None, step=None)[kept]
+    if curve.rest_v is None:
+        return trace
+    rested = replace(trace[:1], current_a=np.zeros(1), voltage_v=np.array([curve.rest_v]))
+    return Trace.concat([rested, trace])
 
 
 def _pulse_features(log: Log) -> Iterator[tuple[str, float]]:

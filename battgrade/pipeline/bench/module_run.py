@@ -11,7 +11,9 @@ from battgrade.bench.procedure import Procedure
 from battgrade.errors import BattgradeError, BenchFault, Stopped, Trip, WrongModule
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.intake import Arrival, refusal
-from battgrade.grading.rapid.staging import decide, needs_capacity
+from battgrade.grading.rapid.short_test import short_test
+from battgrade.grading.rapid.staging import decide, is_rejected_anyway, needs_capacity
+from battgrade.grading.rapid.watching import Watch
 from battgrade.pipeline.job import Job
 from battgrade.store.modules import ModuleRecord
 
@@ -60,16 +62,29 @@ class ModuleRun:
         for planned in filter(self.procedure.is_due, measurements):
             self._measure(planned.title, partial(self.procedure.measure, planned))
 
+    def _curve(self) -> list[plan.Planned]:
+        """To its end for a calibration to learn from, or for a user's estimator. Else only while it can tell more."""
+        config, grader, record = self._config, self._job.grader, self.record
+        if config.protocol.curve is None or not config.staging or grader.own_soh is not None:
+            return plan.curve(config.protocol)
+        evidence = Evidence(config.out, record, config.module)
+        if grader.rule is None or record.decision is not None or is_rejected_anyway(evidence, config.grading):
+            return []
+        test = short_test(evidence)
+        assert test is not None
+        return plan.curve(config.protocol, Watch(grader.rule, test))
+
     def _follow_protocol(self) -> str:
         config, procedure, record, protocol = self._config, self.procedure, self.record, self._config.protocol
-        intake, *short_test = plan.first_look(protocol)
+        intake, *quick = plan.first_look(protocol)
         self._take([intake])
         arrival = Arrival.of(procedure.folder.trace("intake"))
         if (verdict := refusal(record.entry, arrival, config.module, config.grading)) is not None:
             # What a better manifest or grade table would let through stays open for a resumed run.
             record.done = verdict.status == "graded"
             return f"not tested, {verdict.reason}"
-        self._take(short_test)
+        self._take(each for each in quick if each.name != plan.CURVE)
+        self._take(self._curve())
         if config.staging and record.decision is None:
             place = self._job.lot.module_ids.index(record.module_id)
             record.decision = decide(Evidence(config.out, record, config.module), self._job.grader, place)

@@ -135,7 +135,8 @@ def total(column: pl.Series) -> float | None:
 def _write_reference(run: Path, chunks: Sequence[Examined], grader: Grader, recorded: bool) -> ReferenceSet:
     rows = [row for chunk in chunks for row in chunk.reference_rows]
     spectra = {name: spectrum for chunk in chunks for name, spectrum in chunk.reference_spectra.items()}
-    reference = reference_set(rows, spectra, grader.settings, recorded)
+    traces = {name: trace for chunk in chunks for name, trace in chunk.reference_traces.items()}
+    reference = reference_set(rows, spectra, grader.settings, recorded, traces)
     if rows:
         write_reference(run / RUN_SUBFOLDER, reference)
     else:

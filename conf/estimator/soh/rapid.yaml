@@ -15,3 +15,9 @@ regression:  # How `calibrate` and a first staged run learn a calibration. A sto
   blend_folds: 20  # The cross-validation, by module, that weighs the models and gives the intervals.
   evenness: 10.0  # The blend's pull towards equal weights, worth about this many modules.
   seed: 0  # The same data and seed give the same calibration.
+  curves:  # Where there is a traces.csv. Each look has a regression like the one above.
+    looks_s: [120, 300, 450, 600, 900, 1200, 1800, 2700, 3600]  # When a curve is looked at, and at its voltage limit.
+    full_test_s: 5400  # What an undecided module costs. A curve is given up once going on is not expected to save time.
+    caution: 1.0  # The target for wrong grades must hold this many standard deviations above their expected share.
+    landmarks: 300  # The most rows that a look's Gaussian processes are expanded on.
+    tree_rounds: 10  # In place of the one above, as there are many looks to store.

@@ -83,11 +83,17 @@ class Fitted:
 
 
 def fit_regression(
-    inputs: Inputs, rows: Floats, target: Floats, modules: Integers, settings: RegressionSettings
+    inputs: Inputs,
+    rows: Floats,
+    target: Floats,
+    modules: Integers,
+    settings: RegressionSettings,
+    most_landmarks: int | None = None,
 ) -> Fitted:
     """Fit every candidate, and blend them. The same data always give the same result."""
     rng, mean = np.random.default_rng(settings.seed), float(target.mean())
-    views, landmarks, centred = _views(inputs, rows), choose_landmarks(len(rows), rng), target - mean
+    views, centred = _views(inputs, rows), target - mean
+    landmarks = choose_landmarks(len(rows), rng, most_landmarks)
     seen = [view(inputs, rows) for view in views]
     kernels, ratios = [Kernel(**dict(each)) for each in settings.kernels], np.array(settings.noise_ratios)
     candidates = [(view, kernel) for view in range(len(views)) for kernel in kernels]

@@ -70,11 +70,11 @@ class KernelFits:
     """Each row's prediction by the fit without its module."""
 
 
-def choose_landmarks(rows: int, rng: np.random.Generator) -> Integers:
+def choose_landmarks(rows: int, rng: np.random.Generator, most: int | None = None) -> Integers:
     """The rows that a fit is expanded on: all, or a sample of very many (Nyström's approximation)."""
-    return (
-        np.arange(rows) if rows <= _MOST_EXACT_ROWS else np.sort(rng.choice(rows, _LANDMARKS, replace=False))
-    )
+    if rows <= (most or _MOST_EXACT_ROWS):
+        return np.arange(rows)
+    return np.sort(rng.choice(rows, most or _LANDMARKS, replace=False))
 
 
 def fit_kernel(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat
 
@@ -12,6 +12,15 @@ from battgrade.settings import IN_YAML, Settings
 class KernelSettings(Settings):
     shape: Literal["linear", "gaussian", "matern32"]
     length: float = Field(default=1.0, gt=0)
+
+
+class CurveSettings(Settings):
+    defaults_in = ("estimator/soh/rapid:regression.curves",)
+    looks_s: list[Annotated[float, Field(ge=60)]] = Field(default=IN_YAML, min_length=1, max_length=50)
+    full_test_s: float = Field(default=IN_YAML, gt=0)
+    caution: float = Field(default=IN_YAML, ge=0)
+    landmarks: int = Field(default=IN_YAML, ge=20)
+    tree_rounds: int = Field(default=IN_YAML, ge=2, le=1000)
 
 
 class RegressionSettings(Settings):
@@ -24,3 +33,4 @@ class RegressionSettings(Settings):
     blend_folds: int = Field(default=IN_YAML, ge=2, le=1000)
     evenness: float = Field(default=IN_YAML, ge=0)
     seed: int = Field(default=IN_YAML, ge=0)
+    curves: CurveSettings = IN_YAML
