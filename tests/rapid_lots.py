@@ -10,7 +10,7 @@ from battgrade import presets
 from battgrade.estimators.soh.calibration import calibrate
 from battgrade.grading.table import GradeTable
 from battgrade.readers.reference import ReferenceSet
-from battgrade.records import ModuleType, Spectrum
+from battgrade.records import ModuleType, Spectrum, Trace
 
 TABLE = GradeTable.parse(presets.load("grading", "default"))
 MODULE = ModuleType(rated_ah=30, v_min=2.8, v_max=4.2)
@@ -51,4 +51,25 @@ def with_soc(reference):
 def calibration():
     return calibrate(
         replace(lot(60), module=MODULE, protocol={"pulses": [{"c_rate": -1}], "rest": {"s": 30}})
+    )
+
+
+def charge(soh_pct, rng, start_soc=None, seconds=1800.0, current_a=30.0, period_s=10.0):
+    """A minute of rest, then a steady current on a bent OCV curve, up to 4.2 V."""
+    time_s = np.arange(0, 60 + seconds + period_s / 2, period_s)
+    amperes = np.where(time_s > 60, current_a, 0.0)
+    seeming_ah = 0.3 * (soh_pct + rng.normal(0, 0.7))
+    soc = (start_soc or rng.uniform(0.2, 0.4)) + np.cumsum(amperes) * period_s / 3600 / seeming_ah
+    volts = 3.45 + 0.4 * soc + 0.3 * soc**2 + amperes * rng.uniform(1.5e-3, 2e-3)
+    volts += rng.normal(0, 1e-3, len(volts))
+    return Trace(time_s, amperes, volts)[: int(np.argmax(np.append(volts, 9) >= 4.2)) + 1]
+
+
+def curves(modules, seed=0):
+    """A set that has nothing but traces."""
+    rng = np.random.default_rng(seed)
+    names, soh = [f"{module:03d}" for module in range(modules)], rng.uniform(55, 95, modules)
+    table = pl.DataFrame({"measurement_id": names, "module_id": names, "soh_pct": soh})
+    return ReferenceSet(
+        table, traces={name: charge(each, rng) for name, each in zip(names, soh, strict=True)}
     )

@@ -40,7 +40,10 @@ class Curve:
     def leading_v(self) -> float:
         """The last voltage of the cell that is nearest its limit, negated in a discharge."""
         cells, sign = self.trace.cell_v, np.sign(self.current_a)
-        return float((sign * (self.trace.voltage_v[-1:] if cells is None else cells[-1])).max())
+        last_v = (
+            cells[-1] if cells is not None and np.isfinite(cells[-1]).all() else self.trace.voltage_v[-1:]
+        )
+        return float((sign * last_v).max())
 
     def seen_at_s(self, span_s: float) -> float:
         """How far into the whole trace lies the sample that completes a span."""

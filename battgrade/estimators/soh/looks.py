@@ -193,7 +193,7 @@ def _is_one_current(currents_a: Any) -> bool:
 def _reaches(curve: Curve, span_s: float | None, limit_v: float | None) -> bool:
     if span_s is not None:
         return curve.duration_s >= span_s
-    return limit_v is not None and curve.leading_v * limit_v > 0 and curve.leading_v >= limit_v
+    return limit_v is not None and 0 <= curve.leading_v - limit_v <= 3 * _NEAR_LIMIT * abs(limit_v)
 
 
 def _spans_s(curves: list[Curve], settings: RegressionSettings) -> list[float]:
