@@ -1,17 +1,22 @@
 """Stopping a test early on real curves, five-fold by cell, with one default config.
 
 The folds, the cost and the baseline figures are those of ../shared/data/traces/BASELINES.md.
+With seeds as arguments, it counts the channel-hours of simulated lots instead.
 """
 
 from __future__ import annotations
 
 import re
+import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import polars as pl
+import staged
 from rapid import FOLDS, TABLE, without
-from running import DATA
+from running import DATA, table
 
 from battgrade.estimators.soh.calibration import Calibration, calibrate
 from battgrade.grading.rapid.check import Scores
@@ -60,7 +65,7 @@ def report(name: str, rows: pl.DataFrame) -> float:
     return cost
 
 
-def main() -> None:
+def real() -> None:
     tables, ratios = [], []
     for name, baseline in baselines().items():
         whole = read_reference(TRACES / name)
@@ -71,5 +76,21 @@ def main() -> None:
     print(f"Cost over the baseline's, mean of the sets: {np.mean(ratios):.3f} (target: at most 0.9)")
 
 
+def simulated(seed: int) -> None:
+    """A lot of 150, calibrated on 60 others, beside the same lot under `protocol=full`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        known, quick, full = (Path(scratch, name) for name in ("known", "adaptive", "full"))
+        plain, lot = "prefect.enabled=false", ("batch.size=150", f"seed={seed}")
+        staged.run(plain, "protocol=adaptive", "batch.size=60", f"seed={100 + seed}", out=known)
+        staged.run(plain, *lot, "protocol=adaptive", f"calibration={known}", out=quick)
+        staged.run(plain, *lot, out=full)
+        both = staged.beside(table(quick, "modules"), table(full, "modules"))
+        staged.report(f"Simulated, seed {seed}, with adaptive in place of staged", both)
+        staged.where_the_hours_go([quick])
+
+
 if __name__ == "__main__":
-    main()
+    for seed in sys.argv[1:]:
+        simulated(int(seed))
+    if not sys.argv[1:]:
+        real()
