@@ -85,8 +85,8 @@ def simulated(seed: int) -> None:
         staged.run(plain, *lot, "protocol=adaptive", f"calibration={known}", out=quick)
         staged.run(plain, *lot, out=full)
         both = staged.beside(table(quick, "modules"), table(full, "modules"))
-        staged.report(f"Simulated, seed {seed}, with adaptive in place of staged", both)
-        staged.where_the_hours_go([quick])
+        staged.report(f"Simulated, seed {seed}", both, "adaptive")
+        staged.where_the_hours_go([quick], "Adaptive")
 
 
 if __name__ == "__main__":

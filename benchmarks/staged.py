@@ -31,11 +31,11 @@ def beside(staged, full):
     return staged.join(full.select("module_id", **columns), on="module_id")
 
 
-def report(name, both):
+def report(name, both, protocol="staged"):
     otherwise = both.filter(pl.col("grade").ne_missing(pl.col("full_grade")))
     by_estimate = both.filter(soh_source="estimated")
     print(
-        f"{name}: {both['full_hours'].mean():.2f} h a module full, {both['channel_hours'].mean():.2f} h staged, "
+        f"{name}: {both['full_hours'].mean():.2f} h a module full, {both['channel_hours'].mean():.2f} h {protocol}, "
         f"{both['full_hours'].sum() / both['channel_hours'].sum():.2f} times fewer; {len(by_estimate)} of {len(both)} "
         f"by the short test, {both['audit'].sum()} audited; {len(otherwise)} graded otherwise "
         f"({100 * len(otherwise) / len(both):.1f} %), {len(otherwise.filter(soh_source='estimated'))} by estimate; "
@@ -44,7 +44,7 @@ def report(name, both):
     )
 
 
-def where_the_hours_go(folders):
+def where_the_hours_go(folders, protocol="Staged"):
     rows = [
         (each.kind, each.bench_s)
         for folder in folders
@@ -58,7 +58,7 @@ def where_the_hours_go(folders):
         .sort("s", descending=True)
     )
     print(
-        "Staged hours:",
+        f"{protocol} hours:",
         ", ".join(f"{kind} {100 * s / seconds['s'].sum():.0f} %" for kind, s in seconds.rows()),
     )
 
