@@ -15,6 +15,8 @@ import numpy as np
 from battgrade.errors import BenchFault
 from battgrade.records import Floats, Spectrum, Trace
 
+IDLE_S = 0.2
+
 
 @dataclass(frozen=True)
 class Abilities:
@@ -93,10 +95,20 @@ class Channel(ABC):
 
     name: str
     abilities: Abilities
+    sources: tuple[str, ...] = ()
+    """The names of the sources that it shares with other channels, if it has none of its own."""
 
     def now_s(self) -> float:
         """Bench time, which never runs backwards, not even over `close` and `open`."""
         return Clock().now_s()
+
+    def elapsed_s(self) -> float:
+        """A clock that runs on from one module to the next. Any thread may read it."""
+        return self.now_s()
+
+    def idle(self, duration_s: float) -> None:
+        """Let time pass while the channel is closed. It returns early, so that a stop is noticed."""
+        Clock().sleep(min(duration_s, IDLE_S))
 
     @abstractmethod
     def open(self, limits: DeviceLimits) -> None:

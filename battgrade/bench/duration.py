@@ -30,6 +30,11 @@ def expected_hours(protocol: Protocol, soh_pct: float = 80.0) -> float:
     return sum(hours for _, hours in planned_steps(protocol, soh_pct))
 
 
+def timed(action: plan.Action, soc_pct: float, soh_pct: float) -> tuple[float, float]:
+    """Its hours on a module with this SOC and SOH, and the SOC after it."""
+    return _step(action, soc_pct, soh_pct / 100)[1:]
+
+
 def _step(action: plan.Action, soc_pct: float, full_h: float) -> tuple[str, float, float]:
     """Its words, its hours and the SOC after it. `full_h` is the time from empty to full at 1C."""
     if isinstance(action, plan.Flow):

@@ -203,6 +203,10 @@ class Runner:
         assert self.probe_ohm is not None
         return self.probe_ohm
 
+    def probe(self) -> None:
+        """For a module that a relay has just connected."""
+        self._probe()
+
     def _probe(self) -> None:
         sign = 1 if self._headroom_v(1) > 3 * self._headroom_v(-1) else -1
         with self._alone():

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from battgrade.bench.drivers.hardware import HardwareSettings
 from battgrade.bench.duration import planned_steps
+from battgrade.bench.rack.seats import groups
+from battgrade.pipeline.bench.forecast import forecast_of, lot_size
 from battgrade.pipeline.job import Job
 
 _TYPICAL_SOH_PCT = 80.0
@@ -58,13 +58,28 @@ def _bench(job: Job) -> Iterator[str]:
         yield "No channel has an AC source, so the sweeps above are left out."
     if isinstance(bench := config.instrument, HardwareSettings):
         yield f"The interlocks run every {bench.block_s:g} s. A watchdog switches off after {bench.watchdog_s} s."
-    count = len(job.lot.module_ids) or config.batch.size or len(job.channels)
-    rounds = max(
-        [math.ceil(count / len(job.channels)), *Counter(filter(None, job.assigned.values())).values()]
-    )
-    hours = rounds * sum(hours for _, hours in steps)
+    yield from _night(job)
+
+
+def _night(job: Job) -> Iterator[str]:
+    config, count, max_hours = job.config, lot_size(job), job.config.batch.max_hours
+    for group in groups(job.channels):
+        if len(group.channels) > len(group.sources):
+            yield (
+                f"Channels {', '.join(channel.name for channel in group.channels)} take turns on "
+                f"source{'s' * (len(group.sources) > 1)} {', '.join(group.sources)}."
+            )
+    slowest = forecast_of(job, _TYPICAL_SOH_PCT, tested_share=1.0)
     at_most = " at the latest, if no module is decided by its short test" if config.staging else ""
     yield (
-        f"Modules: {count}. Channels: {len(job.channels)}. Bench time: about {hours:.1f} h, without waits for "
-        f"swaps. Expected end: {datetime.now() + timedelta(hours=hours):%Y-%m-%d %H:%M}{at_most}."
+        f"Modules: {count}. Channels: {len(job.channels)}. Bench time: about {slowest.hours:.1f} h, without waits "
+        f"for swaps. Expected end: {datetime.now() + timedelta(hours=slowest.hours):%Y-%m-%d %H:%M}{at_most}."
     )
+    if max_hours is None:
+        return
+    night = f"Within batch.max_hours={max_hours:g}, the night will finish about {slowest.finished} of {count} modules"
+    if not config.staging:
+        yield f"{night}."
+        return
+    half, quickest = (forecast_of(job, _TYPICAL_SOH_PCT, share).finished for share in (0.5, 0.0))
+    yield f"{night} if each needs the capacity test, {half} if half of them do, and {quickest} if none does."

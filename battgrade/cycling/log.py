@@ -27,10 +27,12 @@ class Log:
     name: str = ""
     rest_settings: RestSettings = field(default_factory=RestSettings)
     confidence_pct: float = 90.0
+    holes_are_rests: bool = False
+    """Whether no current can have flowed in a hole within a rest, as when a rack had opened the module's relay."""
 
     @cached_property
     def steps(self) -> list[Step]:
-        return find_steps(self.trace, self.module)
+        return find_steps(self.trace, self.module, self.holes_are_rests)
 
     @cached_property
     def step_starts(self) -> NDArray[np.intp]:

@@ -47,7 +47,7 @@ class Step:
         return self.end_s - self.start_s
 
 
-def find_steps(trace: Trace, module: ModuleType) -> list[Step]:
+def find_steps(trace: Trace, module: ModuleType, holes_are_rests: bool = False) -> list[Step]:
     """Split a log at each change between charge, discharge and rest, and at each gap."""
     if not len(trace):
         return []
@@ -55,6 +55,8 @@ def find_steps(trace: Trace, module: ModuleType) -> list[Step]:
     direction = (np.sign(current) * (np.abs(current) > rest_current_a(trace, module))).astype(np.int8)
     _absorb_glitches(direction, time)
     gap = find_gaps(trace, module)
+    if holes_are_rests:
+        gap[1:] &= (direction[1:] != 0) | (direction[:-1] != 0)
     edges = [0, *(np.flatnonzero((np.diff(direction) != 0) | gap[1:]) + 1).tolist(), len(trace)]
     steps = []
     for first, stop in pairwise(edges):

@@ -111,6 +111,8 @@ def _add_intake(found: Findings, evidence: Evidence, settings: GradeSettings) ->
         return True
     if record.error is not None:
         found.verdict = Verdict("error", None, record.error)
+    elif record.put_off is not None and not by_status:
+        found.verdict = Verdict("needs_test", None, record.put_off)
     elif not record.done and not by_status:
         found.verdict = Verdict("error", None, "the run stopped before this module was finished")
     return False
@@ -132,6 +134,8 @@ def _identity(evidence: Evidence) -> dict[str, Any]:
         "module_id": record.module_id,
         "channel": record.channel,
         "channel_hours": seconds / 3600 or None,
+        "source_hours": (seconds - record.away_s) / 3600 if record.turns else None,
+        "finished_h": record.turns[-1].end_s / 3600 if record.turns and record.done else None,
         "tested_at": finished and finished.isoformat(timespec="seconds"),
         "appearance": record.entry.appearance,
         "insulation_mohm": record.entry.insulation_mohm,

@@ -54,7 +54,7 @@ def _logs(evidence: Evidence) -> list[Log]:
             runs[-1].append(replace(trace, time_s=trace.time_s + runs[-1][-1].time_s[-1]))
         else:
             runs.append([trace])
-    return [Log(Trace.concat(run), evidence.module) for run in runs]
+    return [Log(Trace.concat(run), evidence.module, holes_are_rests=record.away_s > 0) for run in runs]
 
 
 def _two_tiers(logs: list[Log], capacity_ah: float) -> dict[str, Any]:
@@ -77,6 +77,8 @@ def _day_at_full(log: Log) -> dict[str, Any]:
             if log.fullness[index].why_not is not None:
                 continue
             time_s, volts = log.trace.time_s[step.rows] - step.start_s, log.trace.voltage_v[step.rows]
+            if log.holes_are_rests and np.diff(time_s).max() > step.duration_s / 2:
+                continue  # a shorter rest, drawn out by the wait for a source
             row = {name: float(np.interp(at_s, time_s, volts)) for name, at_s in _REST_READINGS_S.items()}
             if (late := time_s >= step.duration_s / 2).sum() > 1:
                 per_day_v = np.polyfit(time_s[late] / _DAY_S, volts[late], 1)[0]

@@ -44,6 +44,8 @@ class BatchSettings(Settings):
     """How often a measurement is tried again after a fault of the instrument."""
     retry_delay_s: float | None = Field(default=None, ge=0)
     """The pause before each retry: 5 s on a real bench, and none on the simulator."""
+    max_hours: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The bench time by which the run must have ended. What would not fit is left for a resumed run."""
     swapped: bool = False
     """Your word that the modules were changed, for when a new one rests at the voltage of the one before it."""
     swap_wait_h: float = Field(default=72, gt=0)
@@ -125,6 +127,8 @@ class GradeConfig(GradeSettings, _Lot):
             raise ValueError(
                 "The keys under analysis. need Prefect. Leave them out, or prefect.enabled=false."
             )
+        if driver == "files" and self.batch.max_hours is not None:
+            raise ValueError("batch.max_hours is for a bench, and does not apply to input=. Leave it out.")
         if driver == "simulated" and self.batch.earlier_run is not None:
             raise ValueError(
                 "batch.earlier_run does not apply to the simulator, whose modules arrive afresh."

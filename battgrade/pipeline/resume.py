@@ -72,7 +72,8 @@ def measures_alike(config: GradeConfig, other: GradeConfig) -> bool:
     on_a_bench = (
         config.input is None and other.input is None and other.batch.manifest == config.batch.manifest
     )
-    return on_a_bench and not any(differences(measured_with(other), measured_with(config)))
+    as_long = other.batch.max_hours == config.batch.max_hours
+    return on_a_bench and as_long and not any(differences(measured_with(other), measured_with(config)))
 
 
 def measured_before(config: GradeConfig, earlier_variants: Sequence[GradeConfig]) -> Path | None:

@@ -35,7 +35,19 @@ from battgrade.store.lot import copy_truth
 from battgrade.store.run import LOCK_FILE, read_run, update_run
 
 _log = logging.getLogger(__name__)
-_WRITES = ("modules", "fits", "fitted", "packs", "layout", "unused", "results", "summary", "lot", "truth")
+_WRITES = (
+    "modules",
+    "fits",
+    "fitted",
+    "packs",
+    "layout",
+    "unused",
+    "results",
+    "summary",
+    "lot",
+    "truth",
+    "timeline",
+)
 _SMALLEST_CHUNK, _LARGEST_CHUNK, _FEWEST_CHUNKS = 12, 100, 4
 
 

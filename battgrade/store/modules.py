@@ -66,6 +66,20 @@ class Measurement(BaseModel):
     notes: list[str] = []
 
 
+class Turn(BaseModel):
+    """A stretch on a source, in bench time from the run's start."""
+
+    source: str
+    title: str
+    kind: Kind
+    start_s: float
+    end_s: float
+
+    @property
+    def span_h(self) -> tuple[float, float]:
+        return self.start_s / 3600, self.end_s / 3600
+
+
 class Decision(BaseModel):
     """What the short test said, when the staged protocol asked it."""
 
@@ -101,6 +115,11 @@ class ModuleRecord(BaseModel):
     """Each broken attempt, in words."""
     lost_s: float = 0.0
     """Bench time that broken attempts took."""
+    turns: list[Turn] = []
+    away_s: float = 0.0
+    """The part of its measurements' time for which other modules could have its source."""
+    put_off: str | None = None
+    """Why the rest of its test was left for a later run."""
     error: str | None = None
     """Why the module could not be finished."""
     tripped: bool = False

@@ -1,6 +1,7 @@
 # A simulated lot on a simulated bench.
 driver: simulated
 channels: 4  # The bench's channels: a number for the simulator, and their wiring for a real bench.
+sources: null  # How many power sources the simulated channels share through relays. By default each has its own.
 speed: null  # Simulated seconds per real second; unlimited by default.
 lot:
   soh_pct: [55, 95]  # Simulated SOH is uniform in this range.

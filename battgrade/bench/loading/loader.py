@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import threading
 import time
@@ -67,7 +68,7 @@ class OperatorLoader:
 
     `listed` is the manifest's modules with their channels, where it gives them. Without a manifest any id goes,
     until the lot has `size` modules or the operator ends it. `swapped` is the user's word that no channel still
-    holds a module of an earlier run.
+    holds a module of an earlier run. Nobody is waited for once `night_s` have passed.
     """
 
     checkpoint_s = 5.0
@@ -83,10 +84,11 @@ class OperatorLoader:
         size: int | None,
         wait_s: float,
         swapped: bool,
+        night_s: float = math.inf,
     ) -> None:
         self._run, self._lot, self._listed, self._operator = run, lot, listed, operator
         self._size, self._wait_s, self._lock = size, wait_s, threading.Lock()
-        self._memory, self._swapped = memory, swapped
+        self._memory, self._swapped, self._end_s = memory, swapped, time.monotonic() + night_s
         self._pending = {module_id for module_id in lot.module_ids if is_pending(run, module_id)}
         self._interrupted = {
             channel: left for channel, left in lot.connected.items() if left in self._pending
@@ -106,7 +108,7 @@ class OperatorLoader:
 
     def next_module(self, guard: Guard) -> str | None:
         channel, contacts = guard.channel.name, Contacts(guard)
-        deadline, earlier = time.monotonic() + self._wait_s, self._memory.recall(channel)
+        deadline, earlier = min(time.monotonic() + self._wait_s, self._end_s), self._memory.recall(channel)
         module_id = self._interrupted.pop(channel, None)
         if module_id is not None:
             self._operator.tell(

@@ -86,6 +86,20 @@ class Guard:
         finally:
             self._close(error)
 
+    @contextmanager
+    def disconnected(self) -> Iterator[None]:
+        """Inside a session: let go of the device, once the source is measured to be off, and then take it again."""
+        self._close(None)
+        if not self.known_off:
+            raise BenchFault(f"the source of channel {self.channel.name} could not be confirmed off.")
+        yield
+        self._require_running()
+        with self._calling(may_wait=True):
+            self.channel.open(self.limits.for_device(self.module))
+        self.source.may_be_on()
+        self._plausibility.skip_gap()
+        self.begin_step(self.limits.max_step_h * 3600)
+
     def look(self) -> Trace:
         """A brief reading with the source off and no interlock, to see what is connected."""
         with self.session():

@@ -78,6 +78,10 @@ class Plausibility:
         self._cell_v, self._is_first = None if block.cell_v is None else block.cell_v[-1], False
         return reason
 
+    def skip_gap(self) -> None:
+        """A module that was not read for a time may have relaxed by what would count as a jump."""
+        self._tail = self._cell_v = None
+
     def _cooling(self, block: Trace) -> str | None:
         if block.temperature_c is None:
             return None

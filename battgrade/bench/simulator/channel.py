@@ -71,6 +71,7 @@ class SimulatedChannel(Channel):
         self._seed: tuple[int, ...] = (seed,)
         self._rng = np.random.default_rng(seed)
         self._now_s, self._opened, self._struck = 0.0, 0, 0
+        self._elapsed_s = 0.0
         self.current_a = 0.0
 
     def connect(
@@ -94,6 +95,15 @@ class SimulatedChannel(Channel):
 
     def now_s(self) -> float:
         return self._now_s
+
+    def elapsed_s(self) -> float:
+        return self._elapsed_s
+
+    def idle(self, duration_s: float) -> None:
+        """At once, whatever the speed: the wait for a source has already taken its real time."""
+        self._connected().hold(0.0, np.array([duration_s]))
+        self._now_s += duration_s
+        self._elapsed_s += duration_s
 
     def open(self, limits: DeviceLimits) -> None:
         self.current_a = 0.0
@@ -137,6 +147,7 @@ class SimulatedChannel(Channel):
         assert exact.cell_v is not None and exact.temperature_c is not None
         time_s = self._now_s + exact.time_s
         self._now_s = float(time_s[-1])
+        self._elapsed_s += float(exact.time_s[-1])
         if self._speed is not None:
             time.sleep(exact.time_s[-1] / self._speed)
         drift_v = 1e-6 * self._noise.drift_uv * math.sin(self._now_s / 3000 + self._seed[-1])

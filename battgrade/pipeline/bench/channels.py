@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -14,7 +15,8 @@ from battgrade.bench.background import Background
 from battgrade.bench.journal import Journal
 from battgrade.bench.loading.loader import ChannelClosed, Loader, OperatorLoader, is_pending
 from battgrade.bench.loading.memory import BenchMemory
-from battgrade.bench.procedure import Procedure
+from battgrade.bench.rack.procedure import RackProcedure
+from battgrade.bench.rack.seats import Seat, seats
 from battgrade.bench.safety.awake import kept_awake
 from battgrade.bench.safety.guard import Call, Guard
 from battgrade.bench.simulator.bench import SimulatedSettings
@@ -23,6 +25,7 @@ from battgrade.bench.simulator.loader import SimulatedLoader
 from battgrade.bench.simulator.truth import truth_table
 from battgrade.bench.supervisor.link import Supervisor, supervising
 from battgrade.errors import BattgradeError, Overheated, Stopped, Trip
+from battgrade.pipeline.bench import night
 from battgrade.pipeline.bench.alarms import Alarms
 from battgrade.pipeline.bench.console import Board, TerminalOperator
 from battgrade.pipeline.bench.module_run import ModuleRun
@@ -49,10 +52,17 @@ class _Lane:
     """A channel with its thread, and how long that has been in one call of the driver."""
 
     guard: Guard
+    seat: Seat
     done: threading.Event = field(default_factory=threading.Event)
     module: ModuleRun | None = None
     call: Call | None = None
     stalled_s: float = 0.0
+
+    def count_tick(self, device_may_be_free: bool) -> None:
+        """A call that has waited for a shared device gets its time afresh once that may have been given up."""
+        call, self.call = self.call, self.guard.call
+        goes_on = call is not None and call is self.call and not (call.may_wait and device_may_be_free)
+        self.stalled_s = self.stalled_s + _TICK_S if goes_on else 0.0
 
 
 class BenchRun:
@@ -63,8 +73,11 @@ class BenchRun:
         self._job, self._config, self._stop, self._scheduler = job, config, stop, scheduler
         self._halt = threading.Event()
         """The bench's own stop, which stays set while what was measured is graded."""
+        self._before_s = night.bench_time_so_far_s(job)
+        self._seats = seats(job.channels, config.batch.max_hours, self._halt)
         self._lanes = [
-            _Lane(Guard(channel, config.module, config.limits, self._halt)) for channel in job.channels
+            _Lane(Guard(channel, config.module, config.limits, self._halt), self._seats[channel.name])
+            for channel in job.channels
         ]
         self._loader, watchdog_s = _loader(job), getattr(config.instrument, "watchdog_s", 0)
         self._alarms = Alarms([lane.guard for lane in self._lanes], stop, watchdog_s)
@@ -107,6 +120,8 @@ class BenchRun:
         """Measure the lot, and return the warnings for its results."""
         config, ids = self._config, self._job.lot.module_ids
         self._run_channels()
+        with suppress(OSError):  # a full disk has stopped the run already, or stops its analysis
+            self._warnings += night.close(self._job, self._seats, self._before_s)
         if isinstance(config.instrument, SimulatedSettings):
             write_table(
                 config.out, "truth", truth_table(config.module, config.instrument.lot, config.seed, len(ids))
@@ -162,25 +177,27 @@ class BenchRun:
         """Time is counted in ticks, so that a computer that slept is not taken for a driver that hangs."""
         timeouts_s = _TIMEOUTS_IN_A_CALL * getattr(self._config.instrument, "timeout_s", 0.0)
         block_s = max(lane.guard.abilities.block_s for lane in self._lanes)
+        working = self._lanes
         while busy := [lane for lane in self._lanes if not lane.done.is_set()]:
             if busy[0].done.wait(_TICK_S):  # on Windows an endless wait would hide Ctrl-C
                 continue
             if (problem := self._supervisor.problem()) and problem not in self._warnings:
                 self._warn(problem)
                 self._stop.request("the supervisor")
+            before, working = working, [lane for lane in busy if not lane.seat.is_waiting]
             for lane in busy:
-                call, lane.call = lane.call, lane.guard.call
-                lane.stalled_s = lane.stalled_s + _TICK_S if call is not None and call is lane.call else 0.0
+                lane.count_tick(device_may_be_free=working != before)
             limit_s = _HUNG_AFTER_A_STOP_S + timeouts_s / 4 if self._halt.is_set() else _HUNG_S + timeouts_s
             hung = [] if self._simulated else [lane for lane in busy if lane.stalled_s > block_s + limit_s]
             for lane in hung:
-                if lane.call is not None and (not lane.call.may_wait or len(hung) == len(busy)):
+                if lane.call is not None and (not lane.call.may_wait or len(hung) == len(working)):
                     self._abandon(lane)
 
     def _abandon(self, lane: _Lane) -> None:
         guard, name = lane.guard, lane.guard.channel.name
         guard.abandoned = True
         guard.source.may_be_on()
+        lane.seat.release(known_off=False, for_good=True)
         self._alarms.insist(guard, lambda latch: None)
         why = (
             f"its driver did not return for {lane.stalled_s:.0f} s. Restart the instrument and this computer"
@@ -196,6 +213,8 @@ class BenchRun:
         try:
             while guard.known_off and not self._stop.event.is_set() and (module_id := self._next(lane)):
                 self._test(lane, module_id)
+                if lane.seat.is_late or lane.seat.failure:
+                    break
         except Stopped:
             pass
         except OSError as error:
@@ -204,6 +223,7 @@ class BenchRun:
             _log.exception("Channel %s closed", name)
             self._warn(f"Channel {name} was closed: {str(error).rstrip('.')}.")
         finally:
+            lane.seat.release(guard.known_off, for_good=True)
             if not guard.known_off and not guard.abandoned:
                 self._alarms.insist(guard, partial(self._late_trip, lane))
             lane.done.set()
@@ -225,6 +245,7 @@ class BenchRun:
         name = lane.guard.channel.name
         module = lane.module = self._module_run(lane.guard, module_id)
         outcome = module.run()
+        lane.seat.release(lane.guard.known_off)
         self._loader.finished(name, module.record, module.doubted)
         if lane.guard.known_off:
             self._alarms.update(lane.guard)
@@ -235,7 +256,7 @@ class BenchRun:
         config, name, folder = self._config, guard.channel.name, ModuleFolder(self._config.out, module_id)
         record = folder.record() if folder.exists() else ModuleRecord(module_id=module_id)
         record.entry, record.channel = self._job.entry(module_id), name
-        record.error, record.tripped = None, False
+        record.error, record.put_off, record.tripped = None, None, False
         state = partial(self._loader.driver_state, name)
         journal = Journal(folder, record, config.module, state, self._loader.checkpoint_s)
 
@@ -251,7 +272,9 @@ class BenchRun:
 
         tell = partial(self._board.note, name, module_id)
         alone = nullcontext if self._simulated else self._alone
-        return ModuleRun(self._job, Procedure(guard, journal, config.protocol, draw, alone, tell), step)
+        seat, before_s = self._seats[name], self._before_s
+        procedure = RackProcedure(seat, before_s, guard, journal, config.protocol, draw, alone, tell)
+        return ModuleRun(self._job, procedure, step)
 
     @contextmanager
     def _alone(self) -> Iterator[None]:
@@ -289,4 +312,5 @@ def _loader(job: Job) -> Loader:
         size=batch.size,
         wait_s=wait_s,
         swapped=batch.swapped,
+        night_s=3600 * (batch.max_hours or math.inf),
     )

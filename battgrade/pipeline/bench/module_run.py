@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from battgrade.bench import plan
-from battgrade.bench.procedure import Procedure
+from battgrade.bench.rack.demand import plan_of_one_turn
+from battgrade.bench.rack.procedure import RackProcedure
+from battgrade.bench.rack.seats import OutOfTime
 from battgrade.errors import BattgradeError, BenchFault, Stopped, Trip, WrongModule
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.intake import Arrival, refusal
 from battgrade.grading.rapid.short_test import short_test
 from battgrade.grading.rapid.staging import decide, is_rejected_anyway, needs_capacity
 from battgrade.grading.rapid.watching import Watch
+from battgrade.pipeline.bench.night import put_off
 from battgrade.pipeline.job import Job
 from battgrade.store.modules import ModuleRecord
 
@@ -24,7 +27,7 @@ class ModuleRun:
     """`measure` takes a measurement's title and its action, and runs that with its retries."""
 
     def __init__(
-        self, job: Job, procedure: Procedure, measure: Callable[[str, Callable[[], None]], None]
+        self, job: Job, procedure: RackProcedure, measure: Callable[[str, Callable[[], None]], None]
     ) -> None:
         self._job, self._config, self._measure = job, job.config, measure
         self.procedure, self.record = procedure, procedure.record
@@ -34,7 +37,7 @@ class ModuleRun:
     def run(self) -> str:
         """Take the module as far as it goes, and say how that ended. A fault of the bench ends only this module."""
         try:
-            outcome = self._follow_protocol()
+            outcome = self._as_far_as_time_allows()
         except (Stopped, OSError):
             raise
         except Exception as error:
@@ -50,6 +53,14 @@ class ModuleRun:
         self.procedure.journal.save()
         return f"ended in an error: {record.error}"
 
+    def _as_far_as_time_allows(self) -> str:
+        try:
+            return self._follow_protocol()
+        except OutOfTime as late:
+            self._take(filter(None, [self.procedure.storage_for_the_night()]))
+            self.record.put_off = put_off(str(late), self._config.batch.max_hours)
+            return f"is left for a later run: {late}"
+
     def _explain(self, error: Exception) -> str:
         if isinstance(error, BenchFault):
             return f"bench fault, {1 + self._config.batch.retries} attempts: {error}"
@@ -59,6 +70,7 @@ class ModuleRun:
         return f"unexpected {type(error).__name__}: {error}. battgrade.log has the details"
 
     def _take(self, measurements: Iterable[plan.Planned]) -> None:
+        self.procedure.await_turn(measurements := list(measurements))
         for planned in filter(self.procedure.is_due, measurements):
             self._measure(planned.title, partial(self.procedure.measure, planned))
 
@@ -83,6 +95,7 @@ class ModuleRun:
             # What a better manifest or grade table would let through stays open for a resumed run.
             record.done = verdict.status == "graded"
             return f"not tested, {verdict.reason}"
+        procedure.await_turn(plan_of_one_turn(protocol, config.staging))
         self._take(each for each in quick if each.name != plan.CURVE)
         self._take(self._curve())
         if config.staging and record.decision is None:

@@ -18,6 +18,7 @@ from battgrade.report.certificates.plots import LEAST_CELL_SPAN
 from battgrade.report.lot import causes, facts, figures
 from battgrade.report.lot.attention import Attention, findings
 from battgrade.report.lot.folder import Batch, Row
+from battgrade.report.lot.timeline import timeline
 from battgrade.report.lot.workbook import write_workbook
 from battgrade.report.pages import render
 from battgrade.report.picklist import read_packs, write_pick_list
@@ -58,6 +59,7 @@ def _write_page(batch: Batch) -> None:
         row_of={name: row for row, name in enumerate(batch.modules["module_id"])},
         scatter=figures.capacity_against_resistance(batch),
         histogram=figures.soh_histogram(batch),
+        night=timeline(batch),
         lot=_lot(batch, [*held, *found]),
     )
     body, closing, end = page.rpartition("</body>")

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 
 import numpy as np
 
-from battgrade.bench.channel import Abilities, Channel, Clock, DeviceLimits, Waveform
+from battgrade.bench.channel import IDLE_S, Abilities, Channel, Clock, DeviceLimits, Waveform
 from battgrade.bench.drivers.daq.device import Fit
 from battgrade.bench.drivers.daq.inputs import Aligner, Scan, beyond_range, snapshot
 from battgrade.bench.drivers.daq.outputs import UPLOAD_TIMEOUT_S, Outputs, attempt_all, set_line
@@ -67,6 +67,9 @@ class DaqChannel(Channel):
     def now_s(self) -> float:
         # The DAQ's crystal may run a little ahead of the computer's.
         return max(self._clock.now_s(), self._latest_s)
+
+    def idle(self, duration_s: float) -> None:
+        self._clock.sleep(min(duration_s, IDLE_S))
 
     def open(self, limits: DeviceLimits) -> None:
         """Wait for the device. A DAQ cannot enforce `limits`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Literal
 
 from pydantic import field_validator
@@ -51,4 +52,9 @@ class NidaqSettings(HardwareSettings):
             for name, wiring in self.channels.items():
                 wiring.require_fit(f"instrument.channels.{name}", module)
         made = self.daq_channels(clock or Clock())
+        devices = Counter(wiring.chassis.lower() for wiring in self.channels.values())
+        spelt = {wiring.chassis.lower(): wiring.chassis for wiring in self.channels.values()}
+        for name, wiring in self.channels.items():
+            if devices[wiring.chassis.lower()] > 1:
+                made[name].sources = (spelt[wiring.chassis.lower()],)
         return [made[name] for name in self.channels]

@@ -1,0 +1,64 @@
+"""A night played through on paper, by the rule that the run follows."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from battgrade.bench.channel import Channel
+from battgrade.bench.rack.demand import Demand, Leg
+from battgrade.bench.rack.pool import Claim, Pool
+from battgrade.bench.rack.seats import Group, groups
+
+
+@dataclass(frozen=True)
+class Test:
+    """Measurements that are begun as one: the time that is set aside for them, and the time that they take."""
+
+    reserved: Demand
+    expected: Demand
+
+
+@dataclass(frozen=True)
+class Forecast:
+    finished: int
+    hours: float
+
+
+def forecast(
+    channels: Sequence[Channel], modules: Mapping[str, Sequence[Sequence[Test]]], max_hours: float | None
+) -> Forecast:
+    """`modules` has each channel's modules in their order, and each of those its tests. A swap takes no time."""
+    nights = [_night(group, modules, 3600 * (max_hours or math.inf)) for group in groups(channels)]
+    return Forecast(sum(night.finished for night in nights), max(night.hours for night in nights))
+
+
+def _night(group: Group, modules: Mapping[str, Sequence[Sequence[Test]]], end_s: float) -> Forecast:
+    left = {
+        Claim(): deque((test, test is tests[-1]) for tests in modules[channel.name] for test in tests)
+        for channel in group.channels
+    }
+    pool, finished, last_s = Pool(group.sources, list(left), end_s), 0, 0.0
+    legs: dict[Claim, deque[Leg]] = {}
+
+    def ask(claim: Claim, now_s: float) -> None:
+        pool.release(claim, now_s)
+        if left[claim]:
+            test = left[claim][0][0]
+            claim.legs, claim.ready_s, legs[claim] = test.reserved.legs, now_s, deque(test.expected.legs)
+
+    for claim in left:
+        ask(claim, 0.0)
+    while (ruling := pool.next_ruling()) is not None:
+        pool.apply(ruling)
+        if ruling.source is not None:
+            claim, leg = ruling.claim, legs[ruling.claim].popleft()
+            last_s = max(last_s, now_s := ruling.at_s + leg.work_s)
+            if legs[claim]:
+                pool.pause(claim, now_s, leg.rest_s)
+            else:
+                finished += left[claim].popleft()[1]
+                ask(claim, now_s)
+    return Forecast(finished, last_s / 3600)
