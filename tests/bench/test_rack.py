@@ -1,0 +1,133 @@
+"""Many modules on few sources, and a night that must end in time."""
+
+import sys
+import threading
+
+import polars as pl
+import pytest
+from fake_bench import COARSE, FakeBench, wiring
+
+from battgrade.bench.rack.demand import Demand, Leg
+from battgrade.bench.rack.seats import seats
+from battgrade.bench.simulator.bench import SimulatedSettings
+from battgrade.bench.simulator.lot import make_battery
+from battgrade.errors import BattgradeError, Stopped
+from battgrade.records import ModuleType
+
+MODULE = ModuleType(rated_ah=32, v_min=12, v_max=16.8, series=4)
+PLAIN = ("prefect.enabled=false", "instrument.lot.defect_share=0", "protocol.short_test.excitation=null")
+RESTING = ("protocol.soc_pct=[]", "protocol.capacity.discharge_c=1", "protocol.sample_period_s=30")
+RACK = (*PLAIN, *RESTING, "batch.size=4", "instrument.channels=4")
+
+
+def overlap(turns):
+    before_h = pl.col("end_h").shift().over("source")
+    return turns.sort("start_h", "end_h").select((pl.col("start_h") < before_h - 1e-5).any()).item()
+
+
+def test_a_rack_lends_sources_in_rests_and_grades_alike_whatever_the_threads_do(cli):
+    own, rack = cli("grade", *RACK).table("modules"), cli("grade", *RACK, "instrument.sources=2")
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    try:
+        again = cli("grade", *RACK, "instrument.sources=2")
+    finally:
+        sys.setswitchinterval(interval_s)
+    modules, turns = rack.table("modules"), rack.table("timeline")
+    assert turns.equals(again.table("timeline")) and not overlap(turns) and set(turns["source"]) == {"1", "2"}
+    assert modules.drop("tested_at").equals(again.table("modules").drop("tested_at"))
+    assert modules["capacity_ah"].to_list() == pytest.approx(own["capacity_ah"].to_list(), rel=1e-3)
+    assert own["source_hours"].to_list() == own["channel_hours"].to_list()
+    assert (modules["source_hours"] < own["source_hours"] - 1.8).all()
+    assert modules["finished_h"].max() < 0.8 * own["channel_hours"].sum() / 2
+    assert turns.filter(kind="short")["start_h"].max() <= turns.filter(kind="capacity")["start_h"].min()
+    assert "Source 2, " in (rack.out / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("bench", ["instrument.sources=1", "instrument.channels=1"])
+def test_what_does_not_fit_the_night_is_left_for_a_resumed_run(cli, bench):
+    words = ["grade", *RACK, bench, "batch.max_hours=9.5"]
+    first = cli(*words)
+    modules = first.table("modules")
+    done, left = modules.filter(status="graded"), modules.filter(status="needs_test")
+    assert first.status == 0 and len(done) and len(left) and len(done) + len(left) == 4
+    assert first.table("timeline")["end_h"].max() <= 9.5 and done["soc_pct"].is_between(20, 50).all()
+    assert left["reason"].str.contains("batch.max_hours=9.5").all() and not left["finished_h"].count()
+    assert f"finish about {len(done)} of 4" in cli(*words, "dry_run=true").stdout
+    second = cli(*words[:-1], out=first.out)
+    assert second.table("modules")["status"].to_list() == ["graded"] * 4
+    assert (
+        second.table("modules")
+        .filter(pl.col("module_id").is_in(list(done["module_id"])))["finished_h"]
+        .equals(done["finished_h"])
+    )
+    assert not overlap(second.table("timeline"))
+
+
+@pytest.mark.parametrize(("trouble", "error"), [("stop", Stopped), ("stays on", BattgradeError)])
+def test_a_wait_ends_on_a_stop_and_on_a_source_that_may_be_on(trouble, error):
+    stop = threading.Event()
+    first, second = seats(SimulatedSettings(channels=2, sources=1).make_channels(MODULE), None, stop).values()
+    stop.set() if trouble == "stop" else first.release(known_off=False)
+    with pytest.raises(error, match="stopped" if trouble == "stop" else "could not be confirmed off"):
+        second.ask(Demand((Leg(60),), moves=False))
+    assert second.source is None
+
+
+def daq_rack(cli, tmp_path, meddle=lambda fake: None):
+    relays = [wiring(MODULE, relay=f"Dev1/port0/line{line}", **COARSE) for line in range(3)]
+    (tmp_path / "lot.csv").write_text("module_id,channel\nM1,1\nM2,2\nM3,3\n")
+    steps = (
+        "[{discharge:{c_rate:1,duration_s:60}},{rest:{duration_s:1000}},{charge:{c_rate:1,duration_s:60}}]"
+    )
+    with FakeBench(
+        "nidaq", MODULE, [make_battery(MODULE, 85, 60, n) for n in range(3)], wirings=relays
+    ) as fake:
+        meddle(fake)
+        words = [
+            f"instrument={fake.write(tmp_path / 'bench.yaml')}",
+            f"batch.manifest={tmp_path / 'lot.csv'}",
+        ]
+        result = cli("grade", *words, "module=paper_4s1p", "prefect.enabled=false", f"protocol.steps={steps}")
+    assert not fake.violations and not any(fake.daq.levels.values())
+    return result
+
+
+def test_a_daq_rack_moves_no_relay_under_current_and_probes_after_each_switch(cli, tmp_path):
+    firsts_a, is_new = [], [False]
+
+    def follow(fake):
+        set_level = fake.daq._set_level
+
+        def noting(line, level):
+            set_level(line, level)
+            amperes = max(abs(rig.current_a) for rig in fake.rigs.values())
+            if "port0" in line:
+                is_new[0] = True
+            elif amperes and is_new[0]:
+                is_new[0] = False
+                firsts_a.append(amperes)
+
+        fake.daq._set_level = noting
+
+    result = daq_rack(cli, tmp_path, follow)
+    turns = result.table("timeline").filter(kind="level")
+    assert result.status == 0 and not overlap(turns)
+    assert turns["module_id"].to_list() == ["M1", "M2", "M3"] * 2
+    assert firsts_a == pytest.approx([3.2] * 6, rel=0.01)
+
+
+def test_a_module_changed_while_it_was_switched_away_gets_no_current(cli, tmp_path):
+    def swap(fake):
+        set_level = fake.daq._set_level
+
+        def swapping(line, level):
+            set_level(line, level)
+            if fake.rigs["2"].current_a < -30:
+                fake.rigs["1"].load.soc[:] = 0.9
+
+        fake.daq._set_level = swapping
+
+    first, *others = daq_rack(cli, tmp_path, swap).table("modules").iter_rows(named=True)
+    assert first["status"] == "error" and "may be another module" in first["reason"]
+    assert all(each["finished_h"] for each in others)
