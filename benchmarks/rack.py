@@ -46,5 +46,5 @@ if __name__ == "__main__":
     protocol, *seeds = sys.argv[1:] or ["adaptive"]
     with tempfile.TemporaryDirectory() as scratch:
         known = run(f"protocol={protocol}", "batch.size=60", "seed=100", out=Path(scratch, "known"))
-        for seed in seeds or (1, 2, 3, 4):
+        for seed in seeds or (1, 2, 3):
             night(protocol, known, seed, Path(scratch, f"night-{seed}"))

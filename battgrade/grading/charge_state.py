@@ -58,7 +58,7 @@ def _best_at_hand(evidence: Evidence, grader: Grader, found: Findings) -> tuple[
         error = _z(grader) * grader.settings.estimator.soc.count_error_pct * max(abs(counted) / 100, 0.3)
         return "coulomb", (counted, counted - error, counted + error)
     if estimate and estimate["soc_pct"] is not None and not evidence.logs("capacity", "recorded"):
-        stored = record.find("storage")
+        stored = next(reversed(record.of_kind("storage")), None)
         moved = stored.soc_pct - estimate["soc_pct"] if stored and stored.soc_pct is not None else 0.0
         soc, low, high = (estimate[name] + moved for name in ("soc_pct", "soc_low_pct", "soc_high_pct"))
         return "estimated", (soc, low, high)
@@ -104,7 +104,7 @@ def _by_impedance(evidence: Evidence, grader: Grader) -> Soc:
     if found is None or found.soc_pct is None or found.low_pct is None or found.high_pct is None:
         raise _Unknown(f"{found.reason}." if found else "it has no spectrum.")
     moved = evidence.logs("capacity") or evidence.record.find(CURVE)
-    if evidence.record.find("storage") or (evidence.swept[-1].kind == "short" and moved):
+    if evidence.record.of_kind("storage") or (evidence.swept[-1].kind == "short" and moved):
         raise _Unknown(
             f"it was {found.soc_pct:.0f} % at the sweep, and the module was charged or discharged since."
         )

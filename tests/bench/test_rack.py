@@ -11,6 +11,7 @@ from battgrade.bench.rack.demand import Demand, Leg
 from battgrade.bench.rack.seats import seats
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
+from battgrade.cli.main import main
 from battgrade.errors import BattgradeError, Stopped
 from battgrade.records import ModuleType
 
@@ -18,6 +19,32 @@ MODULE = ModuleType(rated_ah=32, v_min=12, v_max=16.8, series=4)
 PLAIN = ("prefect.enabled=false", "instrument.lot.defect_share=0", "protocol.short_test.excitation=null")
 RESTING = ("protocol.soc_pct=[]", "protocol.capacity.discharge_c=1", "protocol.sample_period_s=30")
 RACK = (*PLAIN, *RESTING, "batch.size=4", "instrument.channels=4")
+
+
+@pytest.fixture(scope="module")
+def adaptive(tmp_path_factory):
+    """The words for a calibrated run."""
+    words, out = [*PLAIN, "protocol=adaptive", "protocol.sample_period_s=10"], tmp_path_factory.mktemp("rack") / "first"
+    assert main([*words, "batch.size=36", "seed=11", f"out={out}"]) == 0
+    return [*words, f"calibration={out}"]
+
+
+def test_24_modules_on_2_sources_are_graded_within_12_hours(cli, adaptive):
+    result = cli(*adaptive, "instrument.channels=24", "instrument.sources=2", "batch.max_hours=12")
+    modules = result.table("modules")
+    assert modules["status"].to_list() == ["graded"] * 24 and modules["finished_h"].max() <= 12
+    assert modules["soc_pct"].is_between(20, 50).all() and not overlap(result.table("timeline"))
+
+
+def test_a_module_that_a_curve_has_charged_waits_for_its_capacity_test_in_storage(cli, adaptive):
+    words = [*adaptive, "batch.size=1", "instrument.lot.soh_pct=[80,80]", "instrument.lot.arrival_soc_pct=[48,48]"]
+    words += ["protocol.audit_pct=100"]
+    first = cli(*words, "batch.max_hours=1.6")
+    left = first.table("modules").row(0, named=True)
+    assert left["status"] == "needs_test" and "capacity test" in left["reason"] and 20 <= left["soc_pct"] <= 50
+    assert first.table("timeline")["kind"][-1] == "storage"
+    done = cli(*words, out=first.out).table("modules").row(0, named=True)
+    assert done["soh_source"] == "measured" and 20 <= done["soc_pct"] <= 50
 
 
 def overlap(turns):
