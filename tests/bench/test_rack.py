@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from fake_bench import COARSE, FakeBench, wiring
 
+from battgrade.bench.drivers.daq.channel import DaqChannel
 from battgrade.bench.rack.demand import Demand, Leg
 from battgrade.bench.rack.seats import seats
 from battgrade.bench.simulator.bench import SimulatedSettings
@@ -24,7 +25,10 @@ RACK = (*PLAIN, *RESTING, "batch.size=4", "instrument.channels=4")
 @pytest.fixture(scope="module")
 def adaptive(tmp_path_factory):
     """The words for a calibrated run."""
-    words, out = [*PLAIN, "protocol=adaptive", "protocol.sample_period_s=10"], tmp_path_factory.mktemp("rack") / "first"
+    words, out = (
+        [*PLAIN, "protocol=adaptive", "protocol.sample_period_s=10"],
+        tmp_path_factory.mktemp("rack") / "first",
+    )
     assert main([*words, "batch.size=36", "seed=11", f"out={out}"]) == 0
     return [*words, f"calibration={out}"]
 
@@ -37,11 +41,18 @@ def test_24_modules_on_2_sources_are_graded_within_12_hours(cli, adaptive):
 
 
 def test_a_module_that_a_curve_has_charged_waits_for_its_capacity_test_in_storage(cli, adaptive):
-    words = [*adaptive, "batch.size=1", "instrument.lot.soh_pct=[80,80]", "instrument.lot.arrival_soc_pct=[48,48]"]
+    words = [
+        *adaptive,
+        "batch.size=1",
+        "instrument.lot.soh_pct=[80,80]",
+        "instrument.lot.arrival_soc_pct=[48,48]",
+    ]
     words += ["protocol.audit_pct=100"]
     first = cli(*words, "batch.max_hours=1.6")
     left = first.table("modules").row(0, named=True)
-    assert left["status"] == "needs_test" and "capacity test" in left["reason"] and 20 <= left["soc_pct"] <= 50
+    assert (
+        left["status"] == "needs_test" and "capacity test" in left["reason"] and 20 <= left["soc_pct"] <= 50
+    )
     assert first.table("timeline")["kind"][-1] == "storage"
     done = cli(*words, out=first.out).table("modules").row(0, named=True)
     assert done["soh_source"] == "measured" and 20 <= done["soc_pct"] <= 50
@@ -101,7 +112,7 @@ def test_a_wait_ends_on_a_stop_and_on_a_source_that_may_be_on(trouble, error):
     assert second.source is None
 
 
-def daq_rack(cli, tmp_path, meddle=lambda fake: None):
+def daq_rack(cli, tmp_path, meddle=lambda fake: None, still_connected=0):
     relays = [wiring(MODULE, relay=f"Dev1/port0/line{line}", **COARSE) for line in range(3)]
     (tmp_path / "lot.csv").write_text("module_id,channel\nM1,1\nM2,2\nM3,3\n")
     steps = (
@@ -116,7 +127,7 @@ def daq_rack(cli, tmp_path, meddle=lambda fake: None):
             f"batch.manifest={tmp_path / 'lot.csv'}",
         ]
         result = cli("grade", *words, "module=paper_4s1p", "prefect.enabled=false", f"protocol.steps={steps}")
-    assert not fake.violations and not any(fake.daq.levels.values())
+    assert not fake.violations and sum(map(bool, fake.daq.levels.values())) == still_connected
     return result
 
 
@@ -158,3 +169,21 @@ def test_a_module_changed_while_it_was_switched_away_gets_no_current(cli, tmp_pa
     first, *others = daq_rack(cli, tmp_path, swap).table("modules").iter_rows(named=True)
     assert first["status"] == "error" and "may be another module" in first["reason"]
     assert all(each["finished_h"] for each in others)
+
+
+def test_a_driver_that_hangs_in_a_rack_ends_the_waits_of_the_others(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("battgrade.pipeline.bench.channels._HUNG_S", -27.0)  # 3 s, with the fake's 30 s block
+    released, read = threading.Event(), DaqChannel.read
+
+    def hanging(channel, duration_s, period_s):
+        if channel.name == "2" and channel.now_s() > 1300:
+            released.wait(120)
+        return read(channel, duration_s, period_s)
+
+    monkeypatch.setattr(DaqChannel, "read", hanging)
+    try:
+        reasons = daq_rack(cli, tmp_path, still_connected=1).table("modules")["reason"]
+    finally:
+        released.set()
+    assert "did not return" in reasons[1]
+    assert all("shares its source with channel 2" in reasons[row] for row in (0, 2))

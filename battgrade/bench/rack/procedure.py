@@ -112,7 +112,11 @@ class RackProcedure(Procedure):
     def _soc_pct(self) -> float | None:
         """A module that was put into storage for the night is no longer where its estimate left it."""
         soc_pct, stored = super()._soc_pct(), self.record.of_kind("storage")
-        return stored[-1].soc_pct if stored and soc_pct is not None and self._state.capacity_ah is None else soc_pct
+        return (
+            stored[-1].soc_pct
+            if stored and soc_pct is not None and self._state.capacity_ah is None
+            else soc_pct
+        )
 
     def _soh_pct(self) -> float | None:
         if self._state.capacity_ah is not None:
