@@ -17,10 +17,10 @@ from battgrade.grading.agreement import compare_tests
 from battgrade.grading.balance import balance
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.final_state import counted_soc_pct, resting_voltage
-from battgrade.grading.intake import Verdict, refusal, self_discharge_mv_per_day
+from battgrade.grading.intake import Verdict, manifest_remarks, refusal, self_discharge_mv_per_day
 from battgrade.grading.performance import performance
-from battgrade.grading.remarks import read_remarks
 from battgrade.grading.settings import Grader, GradeSettings
+from battgrade.readers.manifest.history import read_history
 
 _USUAL_TEMPERATURE_K = 5.0
 _UNFILLED_PCT = 5.0  # Only a charge that one cell ends counts as full while it lacks more than this.
@@ -73,7 +73,7 @@ def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Find
     found.notes += [f"Tried again after: {fault.rstrip('.')}." for fault in record.faults if not record.error]
     found.row |= {"arrival_ocv_v": arrival.ocv_v, "imbalance_mv": arrival.imbalance_mv}
     found.row |= {"self_discharge_mv_per_day": self_discharge_mv_per_day(record.entry, arrival)}
-    found.row |= resting_voltage(evidence)
+    found.row |= resting_voltage(evidence) | read_history(record.entry.extra, record.entry.days).columns()
     if not _add_intake(found, evidence, settings):
         found.is_settled = False
         _add_capacity(found, evidence, grader, error_pct)
@@ -92,7 +92,7 @@ def examine(evidence: Evidence, grader: Grader, error_pct: float | None) -> Find
 def _add_intake(found: Findings, evidence: Evidence, settings: GradeSettings) -> bool:
     """What the manifest and the first readings say. Returns whether that rejects the module."""
     record, entry = evidence.record, evidence.record.entry
-    remarks = read_remarks(entry, settings.grading)
+    remarks = manifest_remarks(entry, settings.grading)
     found.limits = remarks.limits
     found.doubts += [*remarks.holds, *(each.what for each in record.unused if each.holds)]
     found.notes += [*remarks.notes, *(each.what for each in record.unused)]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 
 import numpy as np
 
 from battgrade.cycling.limits import series_count
-from battgrade.grading.remarks import read_remarks
+from battgrade.grading.remarks import Remarks, read_remarks
 from battgrade.grading.table import REJECT, GradeTable
+from battgrade.readers.manifest.history import meaning, read_history
 from battgrade.records import ModuleType, Trace
 from battgrade.store.modules import Entry
 
@@ -48,9 +49,26 @@ class Arrival:
         return 1000 * float(np.ptp(self.cell_v)) if len(self.cell_v) > 1 else None
 
 
+def manifest_remarks(entry: Entry, table: GradeTable) -> Remarks:
+    """What a module's row says against it: in words, or by an expiry date or a recall."""
+    history = read_history(entry.extra, entry.days)
+    understood = not any(history.unread.values())
+    worded = {name: text for name, text in entry.extra.items() if not understood or meaning(name) != "recall"}
+    remarks = read_remarks(entry.model_copy(update={"extra": worded}), table)
+    for what, holds in history.unread.items():
+        (remarks.holds if holds else remarks.notes).append(what)
+    if history.recall and understood:
+        remarks.holds.append("It is under an open recall. Once that is closed, correct the manifest.")
+    if history.expires and history.expires < date.today().isoformat():
+        remarks.holds.append(
+            f"It expired on {history.expires}, and is not to be reused. If that date is wrong, correct the manifest."
+        )
+    return remarks
+
+
 def refusal(entry: Entry, arrival: Arrival, module: ModuleType, table: GradeTable) -> Verdict | None:
     """The verdict on a module that must not be charged, or None."""
-    remarks = read_remarks(entry, table)
+    remarks = manifest_remarks(entry, table)
     if causes := [
         *remarks.rejects,
         *_insulation_causes(entry, table),

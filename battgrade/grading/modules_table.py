@@ -17,6 +17,7 @@ from battgrade.grading.lot_resistance import LotResistance
 from battgrade.grading.settings import Grader
 from battgrade.grading.table import REJECT, GradeTable
 from battgrade.grading.verdicts import decide_lot
+from battgrade.readers.manifest import history
 
 _COLUMNS = """module_id:s status:s grade:s reason:s capacity_ah energy_wh soh_pct soh_low_pct soh_high_pct
     soh_source:s resistance_ohm ocv_v soc_pct channel_hours source_hours finished_h
@@ -27,7 +28,8 @@ _COLUMNS = """module_id:s status:s grade:s reason:s capacity_ah energy_wh soh_pc
     channel:s tested_at:s not_checked:s insulation_mohm recoverable_ah recoverable_low_ah recoverable_high_ah
     imbalance_loss_pct cell_fault:s two_tier_high_ohm two_tier_high_soc_pct power_high_w two_tier_low_ohm
     two_tier_low_soc_pct power_low_w max_load_capacity_ah max_load_c_rate round_trip_efficiency_pct ocv_5min_v
-    ocv_1h_v ocv_24h_v self_discharge_full_mv_per_day notes:s"""
+    ocv_1h_v ocv_24h_v self_discharge_full_mv_per_day notes:s
+    donor:s manufactured:s expires:s recall:b cycles:i accidents:s"""
 _TYPES = {"s": pl.String, "i": pl.Int64, "b": pl.Boolean, "": pl.Float64}
 MODULES = pl.Schema({name: _TYPES[kind] for name, _, kind in (c.partition(":") for c in _COLUMNS.split())})
 
@@ -39,6 +41,16 @@ def modules_table(
     if grader.settings.protocol.staged:
         _add_hours_saved(rows, grader, recorded)
     return _with_carried(_with_life(pl.DataFrame(rows, schema=MODULES), grader), carried)
+
+
+def with_history(modules: pl.DataFrame) -> pl.DataFrame:
+    """A stored table with `donor` to `accidents`. Release 0.1 has them only among the carried columns."""
+    if all(modules.schema.get(name) == MODULES[name] for name in history.COLUMNS):
+        return modules
+    told = modules.select("module_id", pl.col(filter(history.meaning, modules.columns)).cast(pl.String))
+    rows = [history.read_history(row).columns() for row in told.iter_rows(named=True)]
+    found = pl.DataFrame(rows, schema={name: MODULES[name] for name in history.COLUMNS})
+    return modules.with_columns(found.get_columns())
 
 
 def reference_resistances(findings: Sequence[Findings], grader: Grader) -> dict[str, float]:
@@ -104,10 +116,13 @@ def _with_life(modules: pl.DataFrame, grader: Grader) -> pl.DataFrame:
 
 
 def _with_carried(modules: pl.DataFrame, carried: Sequence[Mapping[str, str | None]]) -> pl.DataFrame:
-    """The manifest's own columns, renamed where a result has the same name."""
+    """The manifest's own columns, renamed where a result has the same name. `Donor` may stand beside `donor`."""
     for name in dict.fromkeys(name for row in carried for name in row):
-        free = name
-        while free.casefold() in map(str.casefold, modules.columns):
+        free, texts = name, [row.get(name) for row in carried]
+        if name in history.COLUMNS and modules[name].to_list() == texts:
+            continue
+        taken = {column.casefold() for column in modules.columns if column not in history.COLUMNS}
+        while free.casefold() in taken or free in history.COLUMNS:
             free = f"manifest_{free}"
-        modules = modules.hstack([pl.Series(free, [row.get(name) for row in carried], pl.String)])
+        modules = modules.hstack([pl.Series(free, texts, pl.String)])
     return modules

@@ -19,6 +19,7 @@ from battgrade.grading.settings import GradeSettings
 from battgrade.packs.matching import PackSettings
 from battgrade.pipeline.output import CommandConfig, new_folder
 from battgrade.readers.settings import ReadSettings
+from battgrade.report.certificates.settings import PapersSettings
 from battgrade.settings import Settings
 from battgrade.store.lot import has_lot
 from battgrade.store.run import is_run, read_config, read_run
@@ -75,6 +76,7 @@ class _Lot(CommandConfig):
 
 class GradeConfig(GradeSettings, _Lot):
     pack: PackSettings = PackSettings()
+    papers: PapersSettings = PapersSettings()
     limits: Limits = Limits()
     prefect: PrefectSettings = PrefectSettings()
     analysis: AnalysisSettings = AnalysisSettings()

@@ -40,6 +40,8 @@ class Entry(BaseModel):
     temperature_c: float | None = None
     capacity_ah: float | None = None
     extra: dict[str, str | None] = {}
+    days: dict[str, str] = {}
+    """The ISO date of each text in `extra` whose order of day and month was settled by its table."""
     unused: dict[str, bool] = {}
     """What could not be used, in whole sentences, each with whether it could change the grade."""
 

@@ -74,6 +74,8 @@ class ManifestEntry:
     capacity_ah: float | None = None
     extra: dict[str, str] = field(default_factory=dict)
     """The other columns' text, by heading. An empty cell is left out."""
+    days: dict[str, str] = field(default_factory=dict)
+    """The ISO date of each text in `extra` whose order of day and month was settled by its table."""
     unused: dict[str, bool] = field(default_factory=dict)
     """What could not be used, in whole sentences, each with whether it could change the grade."""
 
@@ -88,7 +90,9 @@ class ManifestEntry:
 
 
 _VALUES = [
-    each.name for each in fields(ManifestEntry) if each.name not in ("module_id", "files", "extra", "unused")
+    each.name
+    for each in fields(ManifestEntry)
+    if each.name not in ("module_id", "files", "extra", "days", "unused")
 ]
 
 
@@ -124,7 +128,9 @@ def merge(first: ManifestEntry, second: ManifestEntry, where: str) -> ManifestEn
     for name, text in second.extra.items():
         extra[name] = text if extra.get(name, text) == text else f"{extra[name]}; {text}"
     files = tuple(dict.fromkeys(first.files + second.files))
-    return ManifestEntry(first.module_id, files, **values, extra=extra, unused=unused)
+    return ManifestEntry(
+        first.module_id, files, **values, extra=extra, days=first.days | second.days, unused=unused
+    )
 
 
 def _differing(first: ManifestEntry, second: ManifestEntry) -> list[str]:

@@ -26,6 +26,7 @@ from battgrade.readers.manifest.columns import (
 )
 from battgrade.readers.manifest.entries import FAILED, PASSED, ManifestEntry, merge, merge_rows
 from battgrade.readers.manifest.files import holds_files, paths
+from battgrade.readers.manifest.history import settled_days
 from battgrade.readers.settings import ReadSettings
 from battgrade.readers.tables import dates, units
 from battgrade.readers.tables.table import Table, each_table, open_table
@@ -154,15 +155,18 @@ def _rows(path: Path, table: Table, settings: ReadSettings) -> Iterator[Manifest
     values["capacity_ah"] = _capacities(table, unused)
     noted = {f"{short(table.cells.where)}: {note}": False for note in table.notes}
     extra = {name: cells.to_list() for name, cells in (others | also).items()}
+    days = settled_days(extra, settings.date_order)
     for row, module_id in enumerate(values["module_id"]):
         if module_id is None:
             raise table.cells.error(
                 row, table.found["module_id"][0], "is empty. Give each row its module's id."
             )
+        own = {name: cells[row] for name, cells in extra.items() if cells[row] is not None}
         yield ManifestEntry(
             **{name: column[row] for name, column in values.items()},
             files=tuple(dict.fromkeys(file for column in files for file in paths(path.parent, column[row]))),
-            extra={name: cells[row] for name, cells in extra.items() if cells[row] is not None},
+            extra=own,
+            days={key: days[key] for text in own.values() if (key := text.strip().lower()) in days},
             unused=noted | unused[row],
         )
 
