@@ -230,7 +230,9 @@ class Composer:
     def _choices(self, word: str) -> list[str]:
         key, value = _split(word)
         whole_path = self._is_path(key) and (key == "out" or os.path.lexists(value))
-        if word.startswith("~") or whole_path:
+        if (
+            word.startswith("~") or whole_path or key == "stock"
+        ):  # a sweep stores what varies, and so a password
             return [word]
         if self._is_text(key) or (key == "circuit" and not value.startswith(("glob(", "choice("))):
             return [f"{key}={part}" for part in _split_commas(value)]

@@ -9,6 +9,7 @@ from battgrade.errors import BattgradeError, ConfigError, InputError
 from battgrade.flows.own_server import shared_urls
 from battgrade.records import ModuleType
 from battgrade.settings import Settings
+from battgrade.stock.address import without_password
 from battgrade.store.run import is_run
 from battgrade.terminal import say, warn
 
@@ -34,5 +35,5 @@ def run_command(name: str, config: Any, *more: Any, api_url: str | None = None) 
 
 
 def report(error: Exception) -> int:
-    warn(f"battgrade: {error}")
+    warn(f"battgrade: {without_password(str(error))}")
     return 2 if isinstance(error, ConfigError | InputError) else 1

@@ -24,6 +24,8 @@ COMMANDS = {
     "calibrate": "Learn SOH from short tests, on a reference set or a finished run",
     "estimate": "Estimate SOH and grades from short tests, with a calibration",
     "bin": "Match graded modules into packs",
+    "stock": "List and change the stock, book runs into it, and look up a serial",
+    "build": "Turn the plan of a `bin` into packs with serials and papers",
     "compare": "Show the variants of a sweep side by side",
     "check": "Commission a bench: connections, offsets, polarity and correction",
     "ui": "Start the Prefect server and UI on this machine",
@@ -38,7 +40,7 @@ _MAIN_KEYS = {
     "curves": _MODULE,
     "life": "module.rated_ah life.end_soh_pct",
     "check": _MODULE,
-    "bin": "pack.series pack.parallel pack.max_resistance_spread_pct",
+    "bin": "pack.series pack.parallel pack.max_resistance_spread_pct pack.count pack.min_grade pack.min_usable_ah",
     "convert": "instrument.sample_period_s instrument.current_sign instrument.sheet",
     "fit": "fit.drop_outliers",
 }

@@ -13,7 +13,7 @@ from battgrade.store.modules import Entry
 from battgrade.store.tables import read_parquet
 
 # A voltage that was still relaxing would pass for a leak. Over a few days this much is within any limit.
-_WIDEST_INTERVAL_V = 0.01
+WIDEST_INTERVAL_V = 0.01
 
 
 def earlier_readings(run: Path) -> dict[str, tuple[float, datetime]]:
@@ -23,7 +23,7 @@ def earlier_readings(run: Path) -> dict[str, tuple[float, datetime]]:
         raise InputError(f"batch.earlier_run={run}: this is not a finished `grade` run.")
     if _is_of_files(run):
         return {}
-    table = read_parquet(path).filter(pl.col("ocv_high_v") - pl.col("ocv_low_v") <= _WIDEST_INTERVAL_V)
+    table = read_parquet(path).filter(pl.col("ocv_high_v") - pl.col("ocv_low_v") <= WIDEST_INTERVAL_V)
     rows = table["module_id", "ocv_v", "tested_at"].drop_nulls().rows()
     return {module_id: (volts, datetime.fromisoformat(when)) for module_id, volts, when in rows}
 

@@ -74,12 +74,22 @@ def judge_soh(capacity_ah: pl.Series, soh_pct: pl.Series) -> list[Bar | None]:
     ]
 
 
-def limits_meant(config: Mapping[str, Any]) -> dict[str, float]:
-    """Each grade's least SOH in per cent, if a stored run's grade table gave any as a fraction. Else empty."""
+def _stored_limits(config: Mapping[str, Any]) -> dict[str, float]:
     try:
-        limits = {str(name): float(each["min_soh_pct"]) for name, each in config["grading"]["grades"].items()}
+        return {str(name): float(each["min_soh_pct"]) for name, each in config["grading"]["grades"].items()}
     except (KeyError, TypeError, ValueError, AttributeError):
         return {}
+
+
+def ranking_of(config: Mapping[str, Any]) -> list[str]:
+    """A stored run's grades, from best to worst."""
+    limits = _stored_limits(config)
+    return sorted(limits, key=lambda name: -limits[name])
+
+
+def limits_meant(config: Mapping[str, Any]) -> dict[str, float]:
+    """Each grade's least SOH in per cent, if a stored run's grade table gave any as a fraction. Else empty."""
+    limits = _stored_limits(config)
     if (
         any(0 < each < 1 for each in limits.values())
         or 0 < max(limits.values(), default=0) <= _LARGEST_FRACTION

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from battgrade.packs import orders
 from battgrade.packs.pool.ids import hold_namesakes, id_warnings
 from battgrade.packs.problem import Indices, PackProblem, PackSettings
 from battgrade.packs.reasons import cautions, counted, held_lines, what_binds, why_spare
-from battgrade.packs.screen import NO_GRADE_YET, REJECTED, take_stock
+from battgrade.packs.screen import NO_GRADE_YET, REJECTED, take_stock, with_ranking
 from battgrade.packs.search.exact import Tree, is_small
 from battgrade.packs.search.start import first_layout
 from battgrade.packs.stock import excluded, pools, resistance_kind, side_by_side
@@ -45,7 +46,7 @@ class Matching:
     layout: pl.DataFrame
     unused: pl.DataFrame
     upper_bound_ah: float
-    """No layout within the limits has more usable capacity."""
+    """No layout within the limits has more usable capacity. It is 0 for an order, which does not seek the most."""
     notes: tuple[str, ...]
     held: tuple[str, ...] = ()
     """The modules that were held back, with the cause and what settles it."""
@@ -63,6 +64,11 @@ class Matching:
             return None
         return max(0.0, round(100 * (1 - self.usable_ah / self.upper_bound_ah), 9))
 
+    @property
+    def is_short(self) -> bool:
+        """Whether there is no pack, or fewer than were ordered."""
+        return len(self.packs) < (self.settings.count or 1)
+
     def summary(self) -> str:
         """A line of figures, then a line for each note and each cause that holds modules back."""
         if self.packs.is_empty():
@@ -72,6 +78,8 @@ class Matching:
             if self.gap_pct
             else "the most that is possible"
         )
+        if self.settings.is_order:
+            quality = f"for the order of {orders.wording(self.settings)}"
         head = (
             f"Packs: {len(self.packs)} of {self.settings.shape}, {self.usable_ah:.2f} Ah usable, {quality}. "
             f"{counted(len(self.layout), 'module')} placed, {len(self.unused)} unused."
@@ -91,41 +99,67 @@ class Matching:
         write_json(folder / MATCHING_FILE, header | figures | {"notes": list(self.notes)})
 
 
-def match(modules: pl.DataFrame, settings: PackSettings | None = None, notes: Sequence[str] = ()) -> Matching:
+def match(
+    modules: pl.DataFrame,
+    settings: PackSettings | None = None,
+    notes: Sequence[str] = (),
+    grades: Sequence[str] = (),
+) -> Matching:
     """Match a `modules` table into packs. A request that cannot be met gives no packs, and notes on why.
 
-    `notes` are the caller's own remarks on the stock, to be kept with the result.
+    `notes` are the caller's own remarks on the stock, to be kept with the result. `grades` are those of
+    its grade table from best to worst, if they are not A, B and C.
     """
     settings = settings or PackSettings()
     stock = take_stock(modules, settings)
+    stock = with_ranking(stock, grades) if grades else stock
     return match_stock(hold_namesakes(stock), settings, notes, by_run="run" in modules.columns)
 
 
 def match_stock(stock: pl.DataFrame, settings: PackSettings, notes: Sequence[str], by_run: bool) -> Matching:
     """`match` for what `take_stock` gave, of one table or of several. `by_run` keeps the `run` column."""
     stock = side_by_side(stock, settings)
-    placed, bound_ah = [stock.clear()], 0.0
-    unused = [stock.with_columns(reason=excluded(settings)).drop_nulls("reason")]
+    left_out = stock.with_columns(reason=excluded(settings)).drop_nulls("reason")
+    placed, spare, bound_ah = (_for_an_order if settings.is_order else _for_the_most)(stock, settings)
+    origin = ["run"] if by_run else []
+    table = _numbered(placed, settings)
+    packs = _packs_table(table)
+    notes = (
+        *(orders.shortage if settings.is_order else what_binds)(stock, settings, len(packs)),
+        *cautions(table, settings),
+        *id_warnings(table if settings.is_order else stock),
+        *notes,
+    )
+    left = pl.concat([left_out, *spare]).select("module_id", "reason", *origin).sort("module_id")
+    table = table.select("pack", "group", "module_id", *_CARRIED, *origin)
+    return Matching(settings, packs, table, left, bound_ah, notes, *_held(left_out))
+
+
+def _for_the_most(
+    stock: pl.DataFrame, settings: PackSettings
+) -> tuple[pl.DataFrame, list[pl.DataFrame], float]:
+    """The modules that are placed, the spare ones with their reasons, and the upper bound."""
+    placed, spare, bound_ah = [stock.clear()], [], 0.0
     for pool, problem in pools(stock, settings):
         layout, pool_bound_ah = _solve(problem, len(stock))
         reasons = why_spare(problem, layout, settings)
         placed.append(pool[np.sort(layout, axis=2).ravel()])
-        unused.append(
-            pool[list(reasons)].with_columns(reason=pl.Series([*reasons.values()], dtype=pl.String))
-        )
+        spare.append(pool[list(reasons)].with_columns(reason=pl.Series([*reasons.values()], dtype=pl.String)))
         bound_ah += pool_bound_ah
-    origin = ["run"] if by_run else []
-    table = _numbered(pl.concat(placed), settings)
-    packs = _packs_table(table)
-    notes = (
-        *what_binds(stock, settings, len(packs)),
-        *cautions(table, settings),
-        *id_warnings(stock),
-        *notes,
+    return pl.concat(placed), spare, bound_ah
+
+
+def _for_an_order(
+    stock: pl.DataFrame, settings: PackSettings
+) -> tuple[pl.DataFrame, list[pl.DataFrame], float]:
+    placed = orders.fill(stock, settings, _solve)
+    reason = (
+        pl.when(orders.below_grade(stock, settings))
+        .then(pl.lit(f"spare: the order takes grade {settings.min_grade} or better"))
+        .otherwise(pl.lit("spare: not chosen for the order"))
     )
-    left = pl.concat(unused).select("module_id", "reason", *origin).sort("module_id")
-    table = table.select("pack", "group", "module_id", *_CARRIED, *origin)
-    return Matching(settings, packs, table, left, bound_ah, notes, *_held(unused[0]))
+    spare = stock.filter(excluded(settings).is_null()).join(placed, on="module_id", how="anti")
+    return placed, [spare.with_columns(reason=reason)], 0.0
 
 
 def _held(left_out: pl.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,16 @@ class PackSettings(Settings):
     """Your own grades, statuses and remarks that allow a module to be placed, as in [D,Regal]."""
     hold_outliers: bool = True
     """Hold a module whose capacity, resistance or voltage is far from all the others."""
+    count: int | None = Field(default=None, ge=1, le=100_000)
+    """For an order: how many packs. Either of the next two keys alone orders one."""
+    min_grade: str | None = None
+    """For an order: the worst grade that a module may have."""
+    min_usable_ah: float | None = Field(default=None, gt=0)
+    """For an order: the least usable capacity of each pack."""
+
+    @property
+    def is_order(self) -> bool:
+        return (self.count, self.min_grade, self.min_usable_ah) != (None, None, None)
 
     @property
     def size(self) -> int:
@@ -115,6 +125,15 @@ class PackProblem:
     @property
     def limits(self) -> tuple[Limit, ...]:
         return self.group_limits + ((self.pack_limit,) if self.pack_limit else ())
+
+    def among(self, members: Indices) -> PackProblem:
+        """The same problem for some of the modules, which keep their order."""
+
+        def cut(limit: Limit) -> Limit:
+            return replace(limit, values=limit.values[members])
+
+        limits = tuple(map(cut, self.group_limits)), cut(self.pack_limit) if self.pack_limit else None
+        return PackProblem(self.capacity_ah[members], self.series, self.parallel, *limits)
 
     def as_layout(self, modules: object) -> Indices:
         return np.array(modules, dtype=np.intp).reshape(-1, self.series, self.parallel)

@@ -23,6 +23,7 @@ _TRIED_LIMITS_PCT = (0.1, 0.2, 0.5, 1, 2, 3, 5, 8, 10, 12, 15, 20, 25, 30, 40, 5
 BEFORE_BUILDING = ("Resistance was not matched", "Placed with a remark", "The resistances are too", "Warning")
 """How the notes start that whoever builds the packs must see first."""
 _MOST_REMARKS_SHOWN = 5
+_MOST_CAPACITY_RATIO = 1.25  # within a parallel group, before it gets a warning
 _MOST_OHM_AH = 50.0  # Resistance times capacity. A worn pack of 100 cells in series stays below this.
 
 
@@ -71,12 +72,12 @@ def _kinds_apart(stock: pl.DataFrame, settings: PackSettings) -> list[str]:
     if RESISTANCE_LIMIT not in active_limits(settings) or kinds.n_unique() < 2:
         return []
     return [
-        f"The resistances come from different sources ({_tally(kinds)}), which are not comparable, so each pack "
+        f"The resistances come from different sources ({tally(kinds)}), which are not comparable, so each pack "
         "has modules of one source. Measure them all in one way, or say in resistance_source that they were."
     ]
 
 
-def _tally(values: pl.Series) -> str:
+def tally(values: pl.Series) -> str:
     return ", ".join(f"{count} × {name}" for name, count in sorted(Counter(values.to_list()).items()))
 
 
@@ -132,7 +133,7 @@ def cautions(layout: pl.DataFrame, settings: PackSettings) -> list[str]:
     """What a reader of the layout should know about the figures behind it."""
     notes = []
     if len(grades := layout["grade"].drop_nulls()):
-        notes.append(f"Grades placed: {_tally(grades)}.")
+        notes.append(f"Grades placed: {tally(grades)}.")
     if estimated := (layout["soh_source"].str.to_lowercase() == "estimated").sum():
         notes.append(f"Estimated capacities count at their lower bound: {estimated} of {len(layout)} placed.")
     if len(unread := layout.drop_nulls("unread").sort("module_id")["module_id", "unread"]):
@@ -143,7 +144,21 @@ def cautions(layout: pl.DataFrame, settings: PackSettings) -> list[str]:
         )
     if layout.select((pl.col("resistance_ohm") * pl.col("capacity_ah")).median() > _MOST_OHM_AH).item():
         notes.append("The resistances are too high for these capacities. Check the units of both columns.")
-    return notes + (_unmatched(layout, settings) if settings.parallel > 1 else [])
+    return notes + ([*_unmatched(layout, settings), *_uneven(layout)] if settings.parallel > 1 else [])
+
+
+def _uneven(layout: pl.DataFrame) -> list[str]:
+    capacity = pl.col("capacity_ah")
+    groups = layout.group_by("pack", "group").agg(low=capacity.min(), high=capacity.max())
+    uneven = groups.filter(pl.col("high") > _MOST_CAPACITY_RATIO * pl.col("low"))
+    if uneven.is_empty():
+        return []
+    pack, group, low, high = uneven.sort(pl.col("low") / pl.col("high"), "pack", "group").row(0)
+    return [
+        f"Warning: modules of very different capacity are paralleled in {counted(len(uneven), 'group')}, such as "
+        f"{low:.4g} and {high:.4g} Ah in group {group} of pack {pack}. They will share the current unevenly. "
+        "pack.max_capacity_spread_pct=20 keeps them apart."
+    ]
 
 
 def _unmatched(layout: pl.DataFrame, settings: PackSettings) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 import polars as pl
@@ -21,6 +21,8 @@ NUMBERS = ("capacity_ah", "capacity_low_ah", "soh_pct", "soh_low_pct", "resistan
 REJECTED = "rejected"
 NO_GRADE_YET = "not graded"
 
+_TRAITS = ("self_discharge_mv_per_day", "remaining_cycles")  # which only an order matches
+_USUAL_GRADES = ("A", "B", "C")
 _MARKS_OF_A_RUN = {"status", "grade", "reason", "soh_source"}
 _NO_BOUND = Bar(
     "no capacity", "Its capacity is an estimate with no lower bound above zero. Give it a capacity test."
@@ -64,10 +66,16 @@ def take_stock(modules: pl.DataFrame, settings: PackSettings | None = None) -> p
         "unread": _unread(modules, usable),
         "notes": modules.select(_text(modules, "notes")).to_series().to_list(),
     }
-    return stock.with_columns(
+    return with_ranking(stock, _USUAL_GRADES).with_columns(
         *(pl.Series(name, values, pl.String) for name, values in columns.items()),
+        *(modules.select(_number(modules, name).fill_nan(None)).to_series() for name in _TRAITS),
         of_a_run=pl.lit(_is_of_a_run(modules)),
     )
+
+
+def with_ranking(stock: pl.DataFrame, grades: Sequence[str]) -> pl.DataFrame:
+    """With the grades of its table from best to worst, by which an order's least grade is understood."""
+    return stock.with_columns(ranking=pl.lit("\n".join(grades)))
 
 
 def check_ids(ids: pl.Series) -> None:

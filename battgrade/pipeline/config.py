@@ -21,6 +21,7 @@ from battgrade.pipeline.output import CommandConfig, new_folder
 from battgrade.readers.settings import ReadSettings
 from battgrade.report.certificates.settings import PapersSettings
 from battgrade.settings import Settings
+from battgrade.stock.address import Address
 from battgrade.store.lot import has_lot
 from battgrade.store.run import is_run, read_config, read_run
 
@@ -80,6 +81,8 @@ class GradeConfig(GradeSettings, _Lot):
     limits: Limits = Limits()
     prefect: PrefectSettings = PrefectSettings()
     analysis: AnalysisSettings = AnalysisSettings()
+    stock: Address | None = Field(default=None, repr=False)
+    """A ledger in which to book the run: a file, or postgresql://USER@HOST/DATABASE."""
     dry_run: bool = False
     """Print the steps, the limits and the expected end, and switch nothing on."""
 
@@ -115,6 +118,13 @@ class GradeConfig(GradeSettings, _Lot):
         if not (isinstance(protocol, dict) and ("name" in protocol or protocol.get("steps"))):
             values["protocol"] = _under(protocol, earlier.get("protocol") or presets.load("protocol", "full"))
         return values
+
+    @model_validator(mode="after")
+    def _known_grade(self) -> Self:
+        least, names = self.pack.min_grade, self.grading.names
+        if least is not None and least.casefold() not in map(str.casefold, names):
+            raise ValueError(f"pack.min_grade={least} is no grade. Choose from {', '.join(names)}.")
+        return self
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from battgrade.bench.instruments import holding
 from battgrade.errors import BattgradeError, ConfigError, Stopped
+from battgrade.pipeline.booking import book_run
 from battgrade.pipeline.job import Job
 from battgrade.pipeline.logs import LOG_FILE
 from battgrade.pipeline.output import open_output, require_apart
@@ -62,10 +63,16 @@ class RunOutcome:
     alarms: list[str] = field(default_factory=list)
     stopped_by: str | None = None
     crash: Exception | None = None
+    unbooked: bool = False
 
     @property
     def has_errors(self) -> bool:
-        return self.graded is None or bool(self.alarms) or "error" in self.graded.modules["status"]
+        return (
+            self.graded is None
+            or self.unbooked
+            or bool(self.alarms)
+            or "error" in self.graded.modules["status"]
+        )
 
     def tables(self) -> dict[str, pl.DataFrame]:
         """Raises why the run did not reach its end, if it did not."""
@@ -115,6 +122,9 @@ def run_lot(job: Job, scheduler: Scheduler) -> RunOutcome:
         _log.exception("The run failed")
         outcome.crash = error
     outcome.stopped_by, outcome.alarms = scheduler.stop.reason, bench.alarms if bench else []
+    if job.config.stock is not None and outcome.graded is not None:
+        lines, outcome.unbooked = book_run(job.config.stock, job.config.out)
+        outcome.lines = [*lines, *outcome.lines] if outcome.unbooked else [*outcome.lines, *lines]
     return outcome
 
 

@@ -12,6 +12,7 @@ from pydantic import Field, field_validator
 
 from battgrade.cli.main import main
 from battgrade.settings import Settings
+from battgrade.stock.address import without_password
 
 
 class ServeConfig(Settings):
@@ -37,7 +38,10 @@ class ServeConfig(Settings):
     @field_validator("overrides")
     @classmethod
     def _splits(cls, text: str | None) -> str | None:
-        _split(text or "")
+        if any(word != without_password(word) for word in _split(text or "")):
+            raise ValueError(
+                "the Prefect server would show that password. Put it in the variable PGPASSWORD."
+            )
         return text
 
     @property

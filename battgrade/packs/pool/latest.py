@@ -19,6 +19,7 @@ from battgrade.store.run import is_run, read_run
 
 Row = dict[str, Any]
 
+DISAGREE = "results disagree"
 _AGREEING = 0.05  # Two tests of one module on different benches differ by less than this share.
 _DAY_S = 86400.0
 
@@ -115,7 +116,7 @@ class Result:
 
 def last_result(results: Sequence[Result]) -> Row:
     """The row that counts. It is held if that cannot be known and the results disagree."""
-    tests = _one_per_test(results)
+    tests = one_per_test(results)
     open_ = [one for one in tests if not any(other.surely_after(one) for other in tests)] or tests
     open_ = [one for one in open_ if not any(_settles(other, one) for other in open_)] or open_
     worst = min(open_, key=lambda each: (*_worth(each.row), -each.place))
@@ -125,7 +126,7 @@ def last_result(results: Sequence[Result]) -> Row:
     elif all(any(worst.hints_after(each)) for each in open_ if not _agree(worst.row, each.row)):
         row = worst.row  # A hint is enough to believe bad news.
     else:
-        row = worst.row | {"barred": "results disagree", "held": _disagreement(open_)}
+        row = worst.row | {"barred": DISAGREE, "held": _disagreement(open_)}
     lasting = next((each.row for each in results if each.row["lasting"]), None)
     if row["barred"] is None and lasting is not None:
         held = f"{lasting['lasting']} That entry is in {lasting['run']}, and a later test does not lift it."
@@ -133,7 +134,7 @@ def last_result(results: Sequence[Result]) -> Row:
     return row
 
 
-def _one_per_test(results: Sequence[Result]) -> list[Result]:
+def one_per_test(results: Sequence[Result]) -> list[Result]:
     """Of the same measurements graded several times, the newest grading stands, with the oldest times."""
     tests: list[Result] = []
     for new in sorted(results, key=lambda each: (each.graded or 0.0, each.place)):

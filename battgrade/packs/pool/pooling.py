@@ -10,13 +10,13 @@ from typing import Any, Literal
 import polars as pl
 
 from battgrade.errors import InputError
-from battgrade.packs.figures import hold_overgraded, limits_meant
+from battgrade.packs.figures import hold_overgraded, limits_meant, ranking_of
 from battgrade.packs.pool.ids import hold_namesakes
 from battgrade.packs.pool.latest import History, last_result
 from battgrade.packs.pool.stock_list import read_list
 from battgrade.packs.problem import PackSettings
 from battgrade.packs.reasons import counted
-from battgrade.packs.screen import column_notes, take_stock
+from battgrade.packs.screen import column_notes, take_stock, with_ranking
 from battgrade.packs.stock import GROUP_LIMITS, active_limits
 from battgrade.readers.settings import ReadSettings
 from battgrade.store.run import is_run, read_config, read_run
@@ -66,10 +66,12 @@ def read_stock(
     reading: ReadSettings | None = None,
 ) -> Stock:
     """Pool tables, run folders and folders of runs. With several, a `run` column says which is from where."""
-    found = [file for path in inputs for file in _tables_in(path)]
+    found = [file for path in inputs for file in tables_in(path)]
     sources = [_read(file, settings, reading) for file in {file.resolve(): file for file in found}.values()]
     files, simulated = [source.path for source in sources], any(source.simulated for source in sources)
-    notes = [f"{folder} is a run with no modules table, and was left out." for folder in _unfinished(inputs)]
+    notes = [
+        f"{folder} is a run with no modules table, and was left out." for folder in unfinished_runs(inputs)
+    ]
     notes += [note for source in sources for note in source.notes]
     modules = sources[0].stock
     if len(sources) > 1:
@@ -94,21 +96,20 @@ def _subfolders(folder: Path) -> list[Path]:
     return [run for child in children if not child.name.startswith(".") for run in _subfolders(child)]
 
 
-def _tables_in(path: Path) -> list[Path]:
+def tables_in(path: Path, key: str = "input") -> list[Path]:
     if not path.exists():
-        raise InputError(f"input={path}: there is no such file or folder.")
+        raise InputError(f"{key}={path}: there is no such file or folder.")
     if not path.is_dir():
         return [path]
     if not (tables := [table for folder in _subfolders(path) if (table := _table_of(folder))]):
-        raise InputError(
-            f"input={path} holds no finished `grade` run. Give one, or the path of a modules table."
-        )
+        other = ", or the path of a modules table" * (key == "input")
+        raise InputError(f"{key}={path} holds no finished `grade` run. Give one{other}.")
     return sorted(
         tables, key=lambda table: read_run(table.parent).get("started", "") if is_run(table.parent) else ""
     )
 
 
-def _unfinished(inputs: Sequence[Path]) -> list[Path]:
+def unfinished_runs(inputs: Sequence[Path]) -> list[Path]:
     folders = [folder for path in inputs if path.is_dir() for folder in _subfolders(path)]
     return [f for f in folders if not _table_of(f) and read_run(f).get("command") == "grade"]
 
@@ -128,6 +129,8 @@ def _read(path: Path, settings: PackSettings, reading: ReadSettings | None) -> _
     of_a_run = path.name in _TABLE_NAMES and is_run(path.parent)
     notes += [f"{path.name}: {note}" for note in column_notes(table)]
     config = read_config(path.parent) if of_a_run else {}
+    if ranking := ranking_of(config):
+        stock = with_ranking(stock, ranking)
     if limits := limits_meant(config):
         cause = f"{path.parent} was graded with limits of SOH that are fractions, and not per cent"
         remedy = "Grade that run again with `battgrade grade input=…`."

@@ -9,6 +9,6 @@ from battgrade.pipeline.stages.context import LotContext
 
 
 def bin(lot: LotContext, modules: pl.DataFrame, settings: PackSettings) -> Matching:
-    matching = match(modules, settings)
+    matching = match(modules, settings, grades=lot.grader.settings.grading.names)
     matching.write(lot.run)
     return matching

@@ -1,0 +1,1 @@
+"""The ledger: every module that a shop has tested, what became of it, and the packs."""

@@ -1,0 +1,107 @@
+"""Books a run: all of its modules, or none."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from sqlalchemy import select
+
+from battgrade.errors import InputError
+from battgrade.packs.reasons import counted
+from battgrade.stock.dossier import Booked, Dossier, load, ratings
+from battgrade.stock.ledger import Ledger
+from battgrade.stock.listing import some
+from battgrade.stock.runs import Booking
+from battgrade.stock.saving import Change, save
+from battgrade.stock.schema import results, runs
+from battgrade.stock.standing import is_same_test, results_of, standing
+
+_FIRST, _AGAIN, _REGRADED, _READ, _EARLIER = KINDS = (
+    "tested",
+    "tested again",
+    "graded again",
+    "seen without a test",
+    "tested earlier",
+)
+_MOST_GAIN = 1.05
+_OWN_IDS = "book such a lot with `battgrade stock add=RUN prefix=NAME`"
+
+
+def book(ledger: Ledger, booking: Booking) -> list[str]:
+    """Returns lines for the terminal."""
+    name = booking.run.name
+    with ledger.writing() as connection:
+        if connection.execute(select(runs.c.id).where(runs.c.digest == booking.digest)).first():
+            return [f"{name} is in the stock already, so nothing changed."]
+        known = load(connection, list(booking.results))
+        changes = [_added(known.get(key) or Dossier(key), each) for key, each in booking.results.items()]
+        added = runs.insert().values(digest=booking.digest, facts=asdict(booking.run)).returning(runs.c.id)
+        run_id = connection.execute(added).scalar_one()
+        rows = [
+            {"module_id": key, "run_id": run_id, "figures": each.figures, "evidence": vars(each.evidence)}
+            for key, each in booking.results.items()
+        ]
+        if rows:
+            connection.execute(results.insert(), rows)
+        warnings = _warnings(changes)
+        save(connection, changes)
+    kinds = Counter(change.event for change in changes)
+    told = ", ".join(f"{kinds[kind]} {'new' if kind == _FIRST else kind}" for kind in KINDS if kinds[kind])
+    return [f"Booked {name}, with {counted(len(changes), 'module')}: {told or 'none'}.", *warnings]
+
+
+def _added(dossier: Dossier, booked: Booked) -> Change:
+    dossier.results.append(booked)
+    kind = _FIRST if dossier.stored is None else _kind(dossier)
+    if kind in (_AGAIN, _EARLIER):
+        _require_one_module(dossier, booked)
+    return Change(dossier, kind, booked.figures.get("reason", ""), booked.run.name)
+
+
+def _kind(dossier: Dossier) -> str:
+    *earlier, new = results_of(dossier)
+    if any(is_same_test(new, each) for each in earlier):
+        return _REGRADED
+    if not dossier.results[-1].evidence.is_test:
+        return _READ
+    now = standing(dossier)
+    return _AGAIN if now.booked is dossier.results[-1] or now.conflict else _EARLIER
+
+
+def _require_one_module(dossier: Dossier, booked: Booked) -> None:
+    """A result with no grade may come of a wrong type, so it proves nothing."""
+    assert dossier.stored is not None
+    old, run = dossier.stored, booked.run
+    both_graded = old["status"] == booked.figures["status"] == "graded"
+    if old["simulated"] != run.simulated:
+        cause = f"is {'real' if run.simulated else 'simulated'} in the stock"
+    elif both_graded and old["ratings"] != ratings(run.module_type):
+        cause = f"has {ratings(run.module_type)} here, and {old['ratings']} in the stock"
+    else:
+        return
+    raise InputError(
+        f"{run.name} was not booked: {dossier.module_id} {cause}. If two modules share that id, {_OWN_IDS}. "
+        "If a type is wrong, grade that run again."
+    )
+
+
+def _warnings(changes: Sequence[Change]) -> list[str]:
+    gained, gone, unfit = [], [], []
+    for change in changes:
+        dossier, old = change.dossier, change.dossier.stored
+        if old is None:
+            continue
+        if change.event == _AGAIN:
+            before_ah, now_ah = old["capacity_ah"], dossier.results[-1].figures.get("capacity_ah")
+            gained += [dossier.module_id] * bool(before_ah and now_ah and now_ah > _MOST_GAIN * before_ah)
+            gone += [dossier.module_id] * bool(dossier.marks.gone)
+        if dossier.marks.pack_serial and ((now := standing(dossier)).ban or now.unfit):
+            unfit.append(f"{dossier.module_id} in {dossier.marks.pack_serial}")
+    sentences = (
+        (gained, f"gained over 5 % of capacity. They count as retests. If lots share ids, {_OWN_IDS}."),
+        (gone, "were tested after they were sold or scrapped, and stay so. restock=ID takes one back."),
+        (unfit, "are no longer fit for their packs. dismantle=SERIAL takes a pack apart."),
+    )
+    return [f"Warning: these modules ({some(ids)}) {sentence}" for ids, sentence in sentences if ids]

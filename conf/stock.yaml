@@ -1,0 +1,3 @@
+defaults:
+  - grading: default
+  - _self_
