@@ -26,11 +26,17 @@ def made_up(name, rows, day=0, rated_ah=65):
     module = {"rated_ah": rated_ah, "v_min": 6.0, "v_max": 8.4, "series": 2}
     columns = {key: "Float64" if isinstance(value, float) else "String" for key, value in rows[0].items()}
     columns |= dict.fromkeys(["resistance_ohm", "soh_pct"], "Float64")
-    columns |= dict.fromkeys(["status", "grade", "reason", "soh_source", "tested_at", "not_checked"], "String")
+    columns |= dict.fromkeys(
+        ["status", "grade", "reason", "soh_source", "tested_at", "not_checked"], "String"
+    )
     run, results = RunFacts(name, name, False, module, presets.load("grading", "default"), columns), {}
     at = START_S + day * DAY_S
     for given in rows:
-        row = {"resistance_ohm": 0.002, "soh_pct": 100 * given["capacity_ah"] / rated_ah, "soh_source": "measured"}
+        row = {
+            "resistance_ohm": 0.002,
+            "soh_pct": 100 * given["capacity_ah"] / rated_ah,
+            "soh_source": "measured",
+        }
         row |= {"tested_at": datetime.fromtimestamp(at).astimezone().isoformat()} | given
         row |= vars(judge(row, run.table))
         barred = "rejected" if row["grade"] == "reject" else None

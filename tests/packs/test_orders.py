@@ -25,7 +25,10 @@ def test_an_order_just_meets_its_capacity_within_every_limit():
     matching, placed = order(columns, **keys)
     assert len(placed) == 56 and set(placed["grade"]) == {"A", "B"} and placed["capacity_ah"].max() < 55
     assert matching.packs["usable_ah"].is_between(100, 104).all()
-    assert matching.packs["resistance_spread_pct"].max() <= 10 and matching.packs["capacity_spread_pct"].max() <= 15
+    assert (
+        matching.packs["resistance_spread_pct"].max() <= 10
+        and matching.packs["capacity_spread_pct"].max() <= 15
+    )
 
 
 @pytest.mark.parametrize(
@@ -40,7 +43,9 @@ def test_which_modules_are_taken(capacity, need_ah, taken):
     assert order({"capacity_ah": capacity}, min_usable_ah=need_ah)[1]["capacity_ah"].to_list() == taken
 
 
-@pytest.mark.parametrize(("name", "values"), [("self_discharge_mv_per_day", [0.2, 1.9]), ("remaining_cycles", [500, 1500])])
+@pytest.mark.parametrize(
+    ("name", "values"), [("self_discharge_mv_per_day", [0.2, 1.9]), ("remaining_cycles", [500, 1500])]
+)
 def test_it_matches_self_discharge_and_life(name, values):
     _, placed = order({"capacity_ah": 50 + np.arange(16) / 20, name: values * 8}, min_usable_ah=100)
     assert len(placed) == 4 and placed[name].n_unique() == 1

@@ -82,7 +82,9 @@ def test_changes_are_all_or_nothing_and_ids_stay_text(db, stock):
     assert column(stock("restock=007"), "state")["007"] == "available"
 
 
-@pytest.mark.parametrize("text", ["007\r\nM2\r\n\r\n", "Serial;Buyer\n007;Ada\nM2;Bo\n", "\ufeffmodule_id\n007\nM2"])
+@pytest.mark.parametrize(
+    "text", ["007\r\nM2\r\n\r\n", "Serial;Buyer\n007;Ada\nM2;Bo\n", "\ufeffmodule_id\n007\nM2"]
+)
 def test_ids_from_a_file(tmp_path, text):
     (tmp_path / "sold.csv").write_bytes(text.encode())
     assert ids_of("sell", str(tmp_path / "sold.csv")) == ["007", "M2"]

@@ -77,6 +77,6 @@ def test_a_rest_between_two_runs_gives_the_self_discharge(cli, tmp_path):
             rest.write_csv(tmp_path / f"b{day}" / f"{name}_2025-03-{day:02d}.csv")
     for name in ("a", "b14", "b4"):
         cli("grade", f"input={tmp_path / name}", *KEYS, "prefect.enabled=false", stock)
-    table = cli("stock", stock).table("stock")
+    table = cli("stock", stock).table("stock").with_columns(pl.col("ocv_v").round(4))
     assert table["state", "grade", "ocv_v"].rows() == [("available", "A", 4.175), ("held", "reject", 4.1)]
     assert (table["self_discharge_mv_per_day"] - pl.Series([0.5, 8.0])).abs().max() < 0.5

@@ -66,7 +66,9 @@ def test_of_two_builds_at_once_exactly_one_succeeds(cli, address, monkeypatch):
     monkeypatch.setattr(building, "_require_as_planned", check_and_wait)
     with ThreadPoolExecutor(2) as threads:
         builds = [threads.submit(building.build, Ledger(address), plan, "P") for plan in plans]
-    (won,), (lost,) = ([each for each in builds if bool(each.exception()) == failed] for failed in (False, True))
+    (won,), (lost,) = (
+        [each for each in builds if bool(each.exception()) == failed] for failed in (False, True)
+    )
     assert isinstance(lost.exception(), InputError) and "is built" in str(lost.exception())
     listed = cli("stock", f"stock={address}")
     assert set(listed.table("stock")["pack_serial"]) == {pack["serial"] for pack in won.result()[0]}
@@ -102,7 +104,12 @@ def test_every_change_works_and_no_password_is_shown_or_stored(cli, server, tmp_
     done += [cli("stock", stock, "dismantle=PACK-000001", "regrade=true", "hold=M001", "show=M001")]
     assert [each.status for each in (done[0], *done[2:])] == [0, 0, 0]
     wrong = stock.replace(PASSWORD, f"{PASSWORD}x")
-    mistakes = [wrong, stock.replace("stock=", "add="), stock.partition("=")[2], stock.replace("postgresql", "my")]
+    mistakes = [
+        wrong,
+        stock.replace("stock=", "add="),
+        stock.partition("=")[2],
+        stock.replace("postgresql", "my"),
+    ]
     mistakes += [stock.replace("@", "@x@"), f"{stock.replace(f':{PASSWORD}', '')}x?password={PASSWORD}"]
     refused = [cli("stock", f"stock={tmp_path / 'a.db'}", word) for word in mistakes]
     assert {each.status for each in refused} == {2}
@@ -110,4 +117,6 @@ def test_every_change_works_and_no_password_is_shown_or_stored(cli, server, tmp_
     done += [cli("grade", f"input={OLD_RUN}", "prefect.enabled=false", wrong)]
     assert done[-1].status == 1
     assert not any(PASSWORD in each.stdout + each.stderr for each in done)
-    assert not [file for file in tmp_path.rglob("*") if file.is_file() and PASSWORD.encode() in file.read_bytes()]
+    assert not [
+        file for file in tmp_path.rglob("*") if file.is_file() and PASSWORD.encode() in file.read_bytes()
+    ]

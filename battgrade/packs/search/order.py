@@ -58,8 +58,8 @@ def modest_packs(problem: PackProblem, traits: Sequence[Trait], need_ah: float) 
 def _next_pack(
     problem: PackProblem, traits: Sequence[Trait], need_ah: float, free: Indices
 ) -> Indices | None:
-    last = len(free) - 1
-    first = min(int(np.searchsorted(problem.capacity_ah[free], need_ah / problem.parallel)), last)
+    last, share_ah = len(free) - 1, need_ah / problem.parallel
+    first = min(int(np.searchsorted(problem.capacity_ah[free], share_ah)), last)
     far = {first + round(share * (last - first)) for share in _FAR_PATTERNS} | {first}
     near = {min(first + step, last) for step in _PATTERNS}
     for (each, least), places in zip(_NEIGHBOURS, (near | far, far), strict=True):
@@ -67,8 +67,12 @@ def _next_pack(
         reach, found = max(_WINDOW, count), []
         for place in sorted(places):
             window = free[max(0, place - reach) : place + reach]
-            if (pack := _around(problem, traits, need_ah, free[place], window, count)) is not None:
-                found.append(pack)
+            targets_ah = {max(problem.capacity_ah[free[place]], share_ah)}
+            targets_ah |= {share_ah} if need_ah and place == first else set()
+            tried = (
+                _around(problem, traits, need_ah, free[place], ah, window, count) for ah in sorted(targets_ah)
+            )
+            found += [pack for pack in tried if pack is not None]
         if found:
             return min(found, key=lambda pack: _cost(problem, traits, pack.ravel()))
     return None
@@ -82,9 +86,14 @@ def _cost(problem: PackProblem, traits: Sequence[Trait], members: Indices) -> fl
 
 
 def _around(
-    problem: PackProblem, traits: Sequence[Trait], need_ah: float, pattern: int, window: Indices, count: int
+    problem: PackProblem,
+    traits: Sequence[Trait],
+    need_ah: float,
+    pattern: int,
+    target_ah: float,
+    window: Indices,
+    count: int,
 ) -> Indices | None:
-    target_ah = max(problem.capacity_ah[pattern], need_ah / problem.parallel)
     unlike = sum((each.distance(window, pattern) for each in traits), np.zeros(len(window)))
     distance = 100 * np.abs(problem.capacity_ah[window] / target_ah - 1) + unlike
     if problem.parallel == 1:
