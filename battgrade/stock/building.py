@@ -16,6 +16,7 @@ from sqlalchemy import Connection, func, select
 
 from battgrade.errors import InputError
 from battgrade.packs.matching import FORMAT_VERSION, MATCHING_FILE
+from battgrade.readers.tables.table import read_table
 from battgrade.stock.dossier import Dossier, Row, load
 from battgrade.stock.ledger import Ledger, now
 from battgrade.stock.listing import some
@@ -57,9 +58,20 @@ def read_plan(folder: Path) -> Plan:
     whole = set(sizes["len"]) == {matching["parallel"]} and set(sizes["pack"].unique_counts()) == {
         matching["series"]
     }
-    if not whole or layout["module_id"].is_duplicated().any():
-        raise InputError(f"input={folder}: its layout is not as `bin` wrote it. Run `bin` again.")
+    if not whole or layout["module_id"].is_duplicated().any() or _was_edited(folder / "layout.csv", layout):
+        raise InputError(
+            f"input={folder}: its layout is not as `bin` wrote it. To leave a module out, hold it with "
+            "`battgrade stock hold=ID`. Then run `bin` again."
+        )
     return Plan(run_label(folder), layout, matching["series"], matching["parallel"])
+
+
+def _was_edited(path: Path, layout: pl.DataFrame) -> bool:
+    """Whoever swapped a module in the CSV file expects another pack than the plan's."""
+    if not path.is_file():
+        return False
+    shown = read_table(path, _PLACE, required=_PLACE).select(_PLACE)
+    return set(shown.rows()) != set(layout.select(pl.col(_PLACE).cast(pl.String).str.strip_chars()).rows())
 
 
 def build(ledger: Ledger, plan: Plan, prefix: str) -> tuple[list[Row], bool]:

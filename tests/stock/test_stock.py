@@ -139,6 +139,14 @@ def test_an_outdated_plan_builds_nothing(cli, db, stock, outdate):
     assert "built" not in column(stock(), "state").values()
 
 
+def test_a_layout_that_was_edited_by_hand_is_refused(cli, db):
+    fill(db, made_up("a", [{"module_id": name, "capacity_ah": 60.0} for name in ("007", "=1+1", "<b>", "NA")]))
+    plan = cli("bin", f"stock={db}").out
+    assert cli("build", f"stock={db}", f"input={plan}").status == 0
+    (plan / "layout.csv").write_text((plan / "layout.csv").read_text().replace("007", "008"))
+    assert "not as `bin` wrote it" in cli("build", f"stock={db}", f"input={plan}").stderr
+
+
 def test_the_stored_ledger_opens_and_a_later_format_is_refused(db, stock):
     with closing(sqlite3.connect(db)) as connection:
         connection.executescript((STORED / "ledger.sql").read_text(encoding="utf-8"))
