@@ -129,7 +129,8 @@ def _add_agreement(found: Findings, evidence: Evidence, settings: GradeSettings)
 def _identity(evidence: Evidence) -> dict[str, Any]:
     record = evidence.record
     seconds = record.lost_s + record.state.unfinished_s + sum(each.bench_s for each in record.measurements)
-    finished = max((each.finished for each in record.measurements if each.finished), default=None)
+    dated = [(each.finished, each.dated_by) for each in record.measurements if each.finished]
+    finished, dated_by = max(dated, key=lambda each: each[0], default=(None, None))
     return {
         "module_id": record.module_id,
         "channel": record.channel,
@@ -137,6 +138,7 @@ def _identity(evidence: Evidence) -> dict[str, Any]:
         "source_hours": (seconds - record.away_s) / 3600 if record.turns else None,
         "finished_h": record.turns[-1].end_s / 3600 if record.turns and record.done else None,
         "tested_at": finished and finished.isoformat(timespec="seconds"),
+        "dated_by": dated_by,
         "appearance": record.entry.appearance,
         "insulation_mohm": record.entry.insulation_mohm,
         "temperature_c": evidence.arrival.temperature_c,

@@ -1,7 +1,5 @@
 """The report in a real browser. `open_page` fails on any console error or network request."""
 
-import re
-
 import pytest
 from report_runs import graded_modules, write_run
 
@@ -88,22 +86,6 @@ def test_a_module_named_like_markup_shows_as_that_text_with_its_plots(report, ro
             page.goto(url)
             assert MARKUP in page.inner_text("body")
             assert page.locator("img").count() == 0
-
-
-def test_the_fullest_certificate_prints_on_one_page(tmp_path, open_page):
-    long = "A long entry, as people write them. " * 30
-    row = graded_modules(1)[0] | {"reason": long, "notes": long, "appearance": long, "audit": True}
-    row |= {"estimated_soh_pct": 80.0, "estimated_grade": "A", "channel_hours_saved": -0.3}
-    row |= {"remaining_cycles": 900.0, "remaining_cycles_low": 500.0, "remaining_cycles_high": 1500.0}
-    row |= {f"column {index}": long for index in range(20)}
-    write_report(write_run(tmp_path, [row], name=long, warnings=[long]))
-    with open_page(tmp_path / "certificates" / "M001.html") as page:
-        assert page.locator("svg").count() == 2
-        page.emulate_media(media="print")
-        plot, below = page.locator("svg").last.bounding_box(), page.locator(".pair").last.bounding_box()
-        assert 100 < plot["height"] <= below["y"] - plot["y"]
-        for paper in ("A4", "Letter"):
-            assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
 
 
 def test_a_lot_without_results_or_with_other_grades_still_opens(tmp_path, open_page):

@@ -106,7 +106,7 @@ def test_the_cells_and_the_checks_are_in_the_report_the_certificate_and_the_reco
         text = " ".join(page.inner_text("body").split())
         assert "Not checked: appearance, self-discharge." in text and "550 MΩ" in text
         assert "3.25 Ah 90 % interval 3.00 to 3.50 Ah" in text and "unbalanced: cell 2" in text
-        assert page.get_attribute("#cells path[stroke='#d9a520']", "d").count("M") == 11
-    assert 'id="cells"' not in (tmp_path / "certificates" / "M002.html").read_text(encoding="utf-8")
+        assert page.get_attribute(".cells path[stroke='#d9a520']", "d").count("M") == 11
+    assert 'class="cells"' not in (tmp_path / "certificates" / "M002.html").read_text(encoding="utf-8")
     record = json.loads((tmp_path / "records" / "M001.json").read_text(encoding="utf-8"))
     assert (record["recoverable_ah"], record["insulation_mohm"]) == (3.25, 550.0)

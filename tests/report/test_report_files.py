@@ -22,6 +22,7 @@ from battgrade.store.files import safe_name
 from battgrade.store.tables import write_table
 
 AWKWARD_IDS = ["007", "=1+1", "../up", "CON", "m1", "M1", "모듈 7", "http://127.0.0.1/", "<r><t>x</t></r>"]
+LISTED = {"papers": {"manifest_columns": ["supplier"]}}
 
 
 def reported(folder, rows, **options):
@@ -46,7 +47,7 @@ def awkward(tmp_path_factory):
 
 def test_a_record_has_identity_date_method_and_results(tmp_path):
     rows = [row | {"supplier": "007"} for row in graded_modules(4)]
-    stored = record(reported(tmp_path, rows, source="scpi"), "M001")
+    stored = record(reported(tmp_path, rows, source="scpi", config=LISTED), "M001")
     for name in (
         "grade",
         "tested_at",
@@ -106,11 +107,29 @@ def test_the_workbook_keeps_text_as_text(awkward):
     assert not {node.tag.rpartition("}")[2] for sheet in sheets for node in sheet.iter()} & {"f", "hyperlink"}
 
 
+def test_the_workbook_has_no_empty_column_and_shows_figures_to_a_sensible_length(awkward):
+    modules = fastexcel.read_excel(awkward / "results.xlsx").load_sheet("modules").to_polars()
+    assert all(column.count() for column in modules) and "notes" not in modules.columns
+    with zipfile.ZipFile(awkward / "results.xlsx") as archive:
+        styles, sheet = (
+            ElementTree.fromstring(archive.read(f"xl/{name}.xml")) for name in ("styles", "worksheets/sheet1")
+        )
+    codes = {"2": "0.00"} | {
+        each.get("numFmtId"): each.get("formatCode") for each in styles.find("{*}numFmts")
+    }
+    used = [codes.get(style.get("numFmtId")) for style in styles.find("{*}cellXfs")]
+    cells = sheet.find("{*}sheetData")[1]
+    shown = {name: used[int(cell.get("s", 0))] for name, cell in zip(modules.columns, cells, strict=True)}
+    wanted = {"soh_pct": "0.0", "capacity_ah": "0.00", "resistance_ohm": "0.00000", "ocv_v": "0.000"}
+    assert wanted.items() <= shown.items()
+
+
 def test_a_rerun_removes_stale_certificates_but_not_a_users_files(tmp_path):
     reported(tmp_path, graded_modules(3))
     (tmp_path / "records" / "mine.json").write_text("{}")
     reported(tmp_path, graded_modules(1))
     assert [path.name for path in (tmp_path / "certificates").iterdir()] == ["M001.html"]
+    assert [path.name for path in (tmp_path / "passports").iterdir()] == ["M001.json"]
     assert sorted(path.name for path in (tmp_path / "records").iterdir()) == ["M001.json", "mine.json"]
 
 

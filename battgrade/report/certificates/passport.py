@@ -1,62 +1,125 @@
-"""A module's JSON record, to feed a battery passport. It claims compliance with no standard."""
+"""Passport data in the model IDTA 02035-5, Product Condition 1.0.1. It claims compliance with nothing.
+
+The model has no place for an id, a link or a caveat, so those stand under the key `battgrade`.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from battgrade.report.lot.folder import Batch, Row
+import polars as pl
+
+from battgrade.readers.manifest.history import is_accident_free
+from battgrade.report.lot.folder import Row
+from battgrade.store.files import safe_name, write_json
+from battgrade.store.tables import write_table
 
 FORMAT_VERSION = 1
-KIND = "battgrade module record"
-_RATINGS = {"name", "rated_ah", "v_min", "v_max", "series"}
-_TYPE_KEYS = _RATINGS | {"manufacturer", "chemistry", "mass_kg", "nominal_v"}
+KIND = "battgrade passport data"
+FOLDER = "passports"
+_MODEL = "IDTA 02035-5 Product Condition 1.0.1"
+_REQUIRED = {
+    "NumberOfFullCycles": "Give `cycles` in the manifest.",
+    "InformationOnAccidents": "Give `accidents` in the manifest: none, or the reports' numbers.",
+    "StateOfCharge": "Run a capacity test, or give module.ocv and a resting voltage.",
+}
+_OPTIONAL = (
+    "RemainingCapacity",
+    "MeasuredTemp",
+    "RemainingRoundTripEnergyEfficiency",
+    "RemainingPowerCapability",
+    "CurrentSelfDischargingRate",
+    "EvolutionOfSelfDischarge",
+    "EnergyThroughput",
+    "CapacityThroughput",
+    "RemainingEnergy",
+    "StateOfCertifiedEnergy",
+)
+_TABLE = {"file": pl.String, "complete": pl.Boolean} | dict.fromkeys(
+    ("missing", "remedy", "optional_missing"), pl.String
+)
 
 
-def record(batch: Batch, module: Row) -> dict[str, Any]:
-    """Identity, date, method and results. Every key is always there, and an unknown value is None."""
+@dataclass(frozen=True)
+class Condition:
+    """What is known of a module or a pack. What is None is left out, and never given a default."""
 
-    def columns(*names: str) -> Row:
-        return {name: module[name] for name in names}
+    updated: str
+    cycles: int | None
+    accidents: list[str] | None
+    """An empty list says that there was none."""
+    soc_pct: float | None
+    energy_wh: float | None
+    temperature_c: float | None = None
+    efficiency_pct: float | None = None
+    caveats: list[str] = field(default_factory=list)
 
-    weakest = module["weakest_cell"]
+    @classmethod
+    def of_module(cls, module: Row, issued_at: str) -> Condition:
+        caveats = {
+            "The figures are estimated from a short test.": module["soh_source"] == "estimated",
+            "The test's date is not recorded, so LastUpdate is the date of issue.": not module["tested_at"],
+            "The test's date is not recorded, so LastUpdate is its file's.": module["dated_by"]
+            == "file time",
+        }
+        return cls(
+            module["tested_at"] or issued_at,
+            module["cycles"],
+            accidents_of(module),
+            module["soc_pct"],
+            module["energy_wh"],
+            module["temperature_c"],
+            module["round_trip_efficiency_pct"],
+            [text for text, applies in caveats.items() if applies],
+        )
+
+    def in_model(self) -> dict[str, Any]:
+        stamp = {"LastUpdate": self.updated}
+        values = {
+            "NumberOfFullCycles": self.cycles,
+            "StateOfCharge": self.soc_pct,
+            "RemainingCapacity": self.energy_wh and self.energy_wh / 1000,  # The model has it in kWh.
+            "RemainingRoundTripEnergyEfficiency": self.efficiency_pct,
+        }
+        model: dict[str, Any] = {
+            name: {f"{name}Value": value} | stamp for name, value in values.items() if value is not None
+        }
+        measured = {} if self.temperature_c is None else {"MeasuredTemp": self.temperature_c}
+        model["TemperatureInformation"] = measured | stamp
+        if self.accidents is not None:
+            model["InformationOnAccidents"] = self.accidents
+        if self.accidents:
+            model["NegativeEvents"] = [
+                {"NegativeEventValue": f"Accident: {a}"} | stamp for a in self.accidents
+            ]
+        return model
+
+
+def accidents_of(module: Row) -> list[str] | None:
+    parts = [part.strip() for part in (module["accidents"] or "").split(";") if part.strip()]
+    return [part for part in dict.fromkeys(parts) if not is_accident_free(part)] if parts else None
+
+
+def write_passport(folder: Path, name: str, condition: Condition, about: Row, under: str = FOLDER) -> Row:
+    """Write one passport, with `about` under `battgrade`. Returns its row for `write_gaps`."""
+    model, file = condition.in_model(), f"{under}/{safe_name(name)}.json"
+    missing = [key for key in _REQUIRED if key not in model]
+    head = {"kind": KIND, "format_version": FORMAT_VERSION, "model": _MODEL}
+    state = {"complete": not missing, "missing": missing, "caveats": condition.caveats}
+    write_json(folder / file, {"battgrade": head | state | about} | model)
+    given = {*model, *model["TemperatureInformation"]}
     return {
-        "format_version": FORMAT_VERSION,
-        "kind": KIND,
-        **columns("module_id", "status", "grade", "reason", "tested_at"),
-        "issued_at": batch.run["started"],
-        "simulated": batch.simulated,
-        "module_type": batch.module.model_dump(include=_TYPE_KEYS),
-        "method": _method(batch)
-        | columns("test_c_rate", "temperature_c", "channel", "channel_hours", "audit"),
-        **columns("capacity_ah", "capacity_low_ah", "capacity_high_ah", "energy_wh"),
-        **columns("soh_pct", "soh_low_pct", "soh_high_pct", "soh_source"),
-        **columns("resistance_ohm", "resistance_source", "resistance_ratio"),
-        **columns("ocv_v", "ocv_low_v", "ocv_high_v", "arrival_ocv_v"),
-        **columns("soc_pct", "soc_low_pct", "soc_high_pct", "soc_source"),
-        **columns("imbalance_mv", "self_discharge_mv_per_day", "appearance"),
-        **columns("not_checked", "insulation_mohm", "imbalance_loss_pct", "cell_fault"),
-        **columns("recoverable_ah", "recoverable_low_ah", "recoverable_high_ah"),
-        "weakest_cell": None if weakest is None else int(weakest),
-        **columns("remaining_cycles", "remaining_cycles_low", "remaining_cycles_high"),
-        "impedance": [_fit(fit) for fit in batch.fits.get(module["module_id"], [])],
-        "placement": batch.places.get(module["module_id"]),
-        "notes": module["notes"] or None,
-        "run_warnings": batch.summary.get("warnings") or [],
-        "manifest": columns(*batch.manifest_columns),
+        "file": file,
+        "complete": not missing,
+        "missing": ", ".join(missing) or None,
+        "remedy": " ".join(_REQUIRED[key] for key in missing) or None,
+        "optional_missing": ", ".join(key for key in _OPTIONAL if key not in given),
     }
 
 
-def _method(batch: Batch) -> dict[str, Any]:
-    return {
-        "software": f"battgrade {batch.run['battgrade']}",
-        "run": batch.summary["name"],
-        "source": batch.summary["source"],
-        "protocol": batch.protocol,
-        "confidence_pct": batch.summary["confidence_pct"],
-        "min_soh_pct": dict(zip(batch.grading.names, batch.grading.boundaries_pct, strict=True)),
-    }
-
-
-def _fit(fit: Row) -> Row:
-    names = ("measurement_id", "circuit", "valid", "reason", "residual_pct", "r_ohmic_ohm", "r_total_ohm")
-    return {name: fit.get(name) for name in names}
+def write_gaps(folder: Path, rows: Sequence[Row], ids: Sequence[str]) -> None:
+    """Write the table `passports`, which names what each one lacks. `ids` are its first columns."""
+    write_table(folder, FOLDER, pl.DataFrame(rows, schema=dict.fromkeys(ids, pl.String) | _TABLE))

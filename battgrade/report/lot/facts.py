@@ -15,6 +15,7 @@ _RESISTANCE_SOURCES = {
     "impedance": "from the impedance fit",
     "manifest": "as entered in the manifest",
 }
+_SOC_SOURCES = {"coulomb": "counted", "ocv": "from the voltage"}
 _MOST_CELLS_NAMED = 6
 
 
@@ -88,7 +89,8 @@ def headline(batch: Batch, module: Row) -> list[Fact]:
 def condition(batch: Batch, module: Row) -> list[Fact]:
     """What else is known of the module. Self-discharge is named even where it was not checked."""
     arrival, weakest = module["arrival_ocv_v"], module["weakest_cell"]
-    soc = _joined(module["soc_source"], _interval(batch, module, "soc_{}_pct", "%", 0))
+    soc_source = module["soc_source"] and _SOC_SOURCES.get(module["soc_source"], "estimated")
+    soc = _joined(soc_source, _interval(batch, module, "soc_{}_pct", "%", 0))
     resting = _interval(batch, module, "ocv_{}_v", "V", 3)
     leak = quantity(module["self_discharge_mv_per_day"], "mV/day", 2)
     cycles = _interval(batch, module, "remaining_cycles_{}", "", 0)
@@ -103,11 +105,15 @@ def condition(batch: Batch, module: Row) -> list[Fact]:
         Fact("Balancing wins back", quantity(module["recoverable_ah"], "Ah", places), recoverable),
         Fact("Insulation", "" if insulation is None else f"{insulation:,.10g} MΩ"),
         Fact("Self-discharge", leak or "not checked", "per cell" if leak else ""),
-        *_performance(batch, module),
         Fact("Remaining cycles", quantity(module["remaining_cycles"], "", 0), _joined("predicted", cycles)),
         Fact("Appearance", module["appearance"] or ""),
     ]
     return [fact for fact in facts if fact.value]
+
+
+def performance(batch: Batch, module: Row) -> list[Fact]:
+    """What a longer test shows, such as that of protocol=two_tier."""
+    return [fact for fact in _performance(batch, module) if fact.value]
 
 
 def _performance(batch: Batch, module: Row) -> Iterator[Fact]:
@@ -140,19 +146,37 @@ def cells_caption(batch: Batch, module: Row) -> str:
     return f"Up: room left when the charge ended. Down: charge left when the discharge ended. {verdict}"
 
 
-def method(batch: Batch, module: Row) -> list[Fact]:
-    """When and how the module was tested."""
-    rate, saved = module["test_c_rate"], module["channel_hours_saved"]
+def test_day(module: Row) -> str:
+    """The day of the test, or nothing. A file's time is no such day, since a copy renews it."""
+    return "" if module["dated_by"] == "file time" else (module["tested_at"] or "")[:10]
+
+
+def test(module: Row) -> list[Fact]:
+    """How the module was tested."""
+    rate = module["test_c_rate"]
+    how = {"measured": "a capacity test", "estimated": "a short test, with no capacity test"}
+    facts = [
+        Fact("SOH from", how.get(module["soh_source"], "")),
+        Fact("Discharge rate", "" if rate is None else f"{rate:.2g}C"),
+        Fact("Temperature", quantity(module["temperature_c"], "°C", 1)),
+    ]
+    return [fact for fact in facts if fact.value]
+
+
+def method(module: Row) -> list[Fact]:
+    """When and how the module was tested, with what only the tester needs."""
+    saved = module["channel_hours_saved"]
     estimate = quantity(module["estimated_soh_pct"], "% SOH", 1) if module["soh_source"] == "measured" else ""
     audit = _joined(
         module["estimated_grade"] and f"grade {module['estimated_grade']}", module["audit"] and "audited"
     )
-    how = {"measured": "a capacity test", "estimated": "a short test, with no capacity test"}
+    when = _joined(
+        module["dated_by"] == "file time" and "the file's time",
+        module["channel"] and f"channel {module['channel']}",
+    )
     facts = [
-        Fact("Tested", moment(module["tested_at"]), module["channel"] and f"channel {module['channel']}"),
-        Fact("SOH from", how.get(module["soh_source"], "")),
-        Fact("Discharge rate", "" if rate is None else f"{rate:.2g}C"),
-        Fact("Temperature", quantity(module["temperature_c"], "°C", 1)),
+        Fact("Tested", moment(module["tested_at"]), when),
+        *test(module),
         Fact("Short test gave", estimate, audit),
         Fact("Channel time", quantity(module["channel_hours"], "h", 2), saved and saving(saved)),
     ]
@@ -163,10 +187,6 @@ def place(batch: Batch, module: Row) -> Fact:
     if found := batch.places.get(module["module_id"]):
         return Fact("Pack", f"{found['pack']}, group {found['group']}")
     return Fact("Pack", "none", batch.unused.get(module["module_id"]) or "")
-
-
-def manifest(batch: Batch, module: Row) -> str:
-    return " · ".join(f"{name}: {module[name]}" for name in batch.manifest_columns if module[name])
 
 
 def fit_caption(fit: Row) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from battgrade.grading.table import REJECT, GradeTable
+from battgrade.readers.manifest import history
 from battgrade.records import Floats, ModuleType
 from battgrade.store.files import read_versioned
 from battgrade.store.run import read_run
@@ -22,6 +23,7 @@ from battgrade.store.tables import read_parquet
 Row = dict[str, Any]
 
 _NEWEST_SUMMARY = 1
+_FINITE = pl.selectors.float().replace([np.inf, -np.inf, np.nan], None)
 _SOURCES = {
     "simulated": "Simulated bench",
     "files": "Recorded files",
@@ -51,6 +53,29 @@ def outcomes(grades: Sequence[str]) -> list[Outcome]:
         Outcome("needs_test", None, "Needs test", "#7554a3"),
         Outcome("error", None, "Error", "#4a5563"),
     ]
+
+
+def with_every_column(modules: pl.DataFrame) -> pl.DataFrame:
+    """A `modules` table with every known column, whether or not its run filled it."""
+    # This loads the estimators, which `bin` has no use for.
+    from battgrade.grading.modules_table import MODULES, with_history
+
+    stored = with_history(modules)
+    known = {
+        name: (pl.col(name) if name in stored.columns else pl.lit(None)).cast(kind, strict=False)
+        for name, kind in MODULES.items()
+    }
+    return stored.with_columns(**known).with_columns(_FINITE)
+
+
+def carried_columns(modules: pl.DataFrame) -> list[str]:
+    """The manifest's own columns. One such as `donor` counts if no other column has its text."""
+    from battgrade.grading.modules_table import MODULES
+
+    own = [name for name in modules.columns if name not in MODULES]
+    told = {history.meaning(name.removeprefix("manifest_")) for name in own}
+    rest = (name for name in history.COLUMNS if name not in told and name in modules.columns)
+    return [*own, *(name for name in rest if modules[name].count())]
 
 
 class Points:
@@ -99,29 +124,15 @@ class Batch:
         path = self.folder / f"{name}.parquet"
         if not path.is_file():
             return pl.DataFrame()
-        return read_parquet(path).with_columns(pl.selectors.float().replace([np.inf, -np.inf, np.nan], None))
-
-    @cached_property
-    def _schema(self) -> pl.Schema:
-        from battgrade.grading.modules_table import (
-            MODULES,  # It loads the estimators, which `bin` has no use for.
-        )
-
-        return MODULES
+        return read_parquet(path).with_columns(_FINITE)
 
     @cached_property
     def modules(self) -> pl.DataFrame:
-        """The `modules` table with every known column, whether or not the run filled it."""
-        stored = self.table("modules")
-        known = {
-            name: (pl.col(name) if name in stored.columns else pl.lit(None)).cast(kind)
-            for name, kind in self._schema.items()
-        }
-        return stored.with_columns(**known)
+        return with_every_column(self.table("modules"))
 
     @cached_property
     def manifest_columns(self) -> list[str]:
-        return [name for name in self.modules.columns if name not in self._schema]
+        return carried_columns(self.modules)
 
     def rows(self) -> Iterator[Row]:
         return self.modules.iter_rows(named=True)

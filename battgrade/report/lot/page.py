@@ -13,8 +13,10 @@ import polars as pl
 
 from battgrade.grading.table import REJECT
 from battgrade.records import Floats
-from battgrade.report.certificates.page import write_certificates
+from battgrade.report.certificates.issue import Issue
+from battgrade.report.certificates.page import write_papers
 from battgrade.report.certificates.plots import LEAST_CELL_SPAN
+from battgrade.report.certificates.settings import PapersSettings
 from battgrade.report.lot import causes, facts, figures
 from battgrade.report.lot.attention import Attention, findings
 from battgrade.report.lot.folder import Batch, Row
@@ -23,6 +25,7 @@ from battgrade.report.lot.workbook import write_workbook
 from battgrade.report.pages import render
 from battgrade.report.picklist import read_packs, write_pick_list
 from battgrade.store.files import replacing, safe_name
+from battgrade.store.run import read_config
 
 # What the page holds of all spectra together. It keeps the page under 30 MB at 5,000 modules.
 _MOST_SPECTRA = 10_000
@@ -31,15 +34,16 @@ _MOST_CURVE_POINTS = 60
 
 
 def write_report(folder: Path) -> None:
-    """Write `report.html`, `pick_list.html`, `results.xlsx`, `certificates/` and `records/`."""
+    """Write `report.html`, `pick_list.html`, `results.xlsx`, and the papers that the run's config asks for."""
     batch = Batch(folder)
-    _write_page(batch)
+    issue = Issue(PapersSettings.parse(read_config(folder).get("papers") or {}, "papers."))
+    _write_page(batch, issue)
     write_pick_list(folder, simulated=batch.simulated)
-    write_certificates(batch)
+    write_papers(batch, issue)
     write_workbook(batch)
 
 
-def _write_page(batch: Batch) -> None:
+def _write_page(batch: Batch, issue: Issue) -> None:
     """The modules' details go last, one at a time: the first screen shows early, and memory stays flat."""
     packs, matching = read_packs(batch.folder)
     held, found = causes.held(batch), findings(batch, packs)
@@ -52,7 +56,7 @@ def _write_page(batch: Batch) -> None:
         totals=_totals(batch),
         alarms=causes.alarms(batch),
         held=held,
-        about_lot=causes.about_lot(batch),
+        about_lot=[*causes.about_lot(batch), *_unknown_columns(batch, issue)],
         findings=found,
         packs=packs,
         matching=matching,
@@ -69,6 +73,15 @@ def _write_page(batch: Batch) -> None:
             detail = json.dumps(_detail(batch, module), separators=(",", ":")).replace("<", "\\u003c")
             handle.write(f'<script type="application/json" id="detail-{row}">{detail}</script>\n'.encode())
         handle.write((closing + end).encode())
+
+
+def _unknown_columns(batch: Batch, issue: Issue) -> Iterator[Attention]:
+    shown = issue.shown_columns(batch.manifest_columns)
+    if unknown := ", ".join(f"'{name}'" for name in issue.settings.manifest_columns if name not in shown):
+        text = (
+            f"papers.manifest_columns lists {unknown}, which the manifest does not have. Check the spelling."
+        )
+        yield Attention("warning", "", text)
 
 
 def _tiles(batch: Batch) -> Iterator[dict[str, Any]]:
@@ -123,7 +136,8 @@ def _detail(batch: Batch, module: Row) -> dict[str, Any]:
     fits = batch.fits.get(name, [])
     shown = fits[: max(1, _MOST_SPECTRA // batch.modules.height)]
     points = max(20, _MOST_SPECTRUM_POINTS // (batch.modules.height * max(1, len(shown))))
-    lines = [*facts.condition(batch, module), *facts.method(batch, module), facts.place(batch, module)]
+    lines = [*facts.condition(batch, module), *facts.performance(batch, module)]
+    lines += [*facts.method(module), facts.place(batch, module)]
     if unchecked := facts.not_checked(module):
         lines.insert(0, facts.Fact("Not checked", unchecked))
     return _cells(batch, module) | {
