@@ -39,7 +39,7 @@ def _lacking(module: Row, pack: BuiltPack) -> str | None:
         or series_count(pack.module_type) == 1,
         "self_discharge": module["self_discharge_mv_per_day"] is not None,
     }
-    if all(made.values()) and "not_checked" in pack.modules.columns:
+    if all(made.values()) and "insulation_mohm" in pack.modules.columns:  # That column came with the list.
         return None
     made |= {"appearance": bool(module["appearance"]), "insulation": module["insulation_mohm"] is not None}
     return ", ".join(name for name in CHECKS if not made[name]) or None
