@@ -10,6 +10,7 @@ from datetime import datetime
 from pathlib import Path
 
 from battgrade import presets
+from battgrade.grading.modules_table import MODULES
 from battgrade.grading.rules import judge
 from battgrade.stock.booking import book
 from battgrade.stock.dossier import Booked, Evidence, RunFacts
@@ -24,11 +25,7 @@ START_S = datetime(2025, 3, 1, 12).timestamp()
 def made_up(name, rows, day=0, rated_ah=65):
     """A run on that day after START_S. Each row has `module_id` and `capacity_ah`, and may have `readings`."""
     module = {"rated_ah": rated_ah, "v_min": 6.0, "v_max": 8.4, "series": 2}
-    columns = {key: "Float64" if isinstance(value, float) else "String" for key, value in rows[0].items()}
-    columns |= dict.fromkeys(["resistance_ohm", "soh_pct"], "Float64")
-    columns |= dict.fromkeys(
-        ["status", "grade", "reason", "soh_source", "tested_at", "not_checked"], "String"
-    )
+    columns = {key: str(kind) for key, kind in MODULES.items()}
     run, results = RunFacts(name, name, False, module, presets.load("grading", "default"), columns), {}
     at = START_S + day * DAY_S
     for given in rows:

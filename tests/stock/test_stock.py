@@ -140,7 +140,9 @@ def test_an_outdated_plan_builds_nothing(cli, db, stock, outdate):
 
 
 def test_a_layout_that_was_edited_by_hand_is_refused(cli, db):
-    fill(db, made_up("a", [{"module_id": name, "capacity_ah": 60.0} for name in ("007", "=1+1", "<b>", "NA")]))
+    fill(
+        db, made_up("a", [{"module_id": name, "capacity_ah": 60.0} for name in ("007", "=1+1", "<b>", "NA")])
+    )
     plan = cli("bin", f"stock={db}").out
     assert cli("build", f"stock={db}", f"input={plan}").status == 0
     (plan / "layout.csv").write_text((plan / "layout.csv").read_text().replace("007", "008"))
