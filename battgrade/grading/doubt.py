@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from battgrade.grading import vocabulary, words
 from battgrade.grading.words import ALSO_NAME, DAMAGE, DENT, GOOD, SUSPECT, UNKNOWN, WEAR, Mark, Phrases
+from battgrade.readers.manifest.history import meaning, read_history
 
 _BAD = (DAMAGE, SUSPECT, ALSO_NAME)
 _LEAST_OTHERS = 3  # with fewer, nobody can say which figure is the odd one
@@ -55,6 +56,11 @@ def damage_in(heading: str, cell: str | None) -> bool:
 def marks_in(heading: str, cell: str | None, phrases: Phrases | None = None) -> list[Mark]:
     """What a cell says of its module, given its heading. Unknown words count only in a column of remarks."""
     if not cell or (answer := words.plain(cell)) in vocabulary.EMPTY.split():
+        return []
+    if (
+        meaning(own := heading.removeprefix("manifest_")) == "recall"
+        and read_history({own: cell}).recall is False
+    ):
         return []
     marks, asked = words.read(cell, phrases), words.plain(heading)
     if any(

@@ -169,6 +169,8 @@ def _since_its_test(dossier: Dossier, booked: Booked, row: Row) -> Row:
         learnt = dict.fromkeys(("ocv_low_v", "ocv_high_v") if volts else _OF_THE_CHARGE) | {"ocv_v": volts}
     found = self_discharge(seen, booked.run.module_type.series)
     if found and ("self_discharge_mv_per_day" not in row or found[1] > tested + 1):
-        unchecked = [name for name in row.get("not_checked", "").split(", ") if name != "self_discharge"]
+        unchecked = [
+            name for name in (row.get("not_checked") or "").split(", ") if name not in ("", "self_discharge")
+        ]
         learnt |= {"self_discharge_mv_per_day": found[0], "not_checked": ", ".join(unchecked) or None}
     return learnt

@@ -5,6 +5,7 @@ import json
 import polars as pl
 import pytest
 
+import battgrade
 from battgrade import presets
 from battgrade.grading.intake import Arrival, refusal
 from battgrade.grading.modules_table import with_history
@@ -97,3 +98,9 @@ def test_grade_fills_the_columns_keeps_the_old_names_and_hands_on_the_papers_key
     record = json.loads((result.out / "records/M002.json").read_bytes())
     assert (record["issuer"]["firm"], record["manifest"]) == ("Acme", {"donor": "008"})
     assert record["reason"] == "Held back: it is past its expiry date."
+
+
+def test_a_closed_recall_keeps_no_module_out_of_a_pack():
+    figures = {"module_id": list("ABCDE"), "capacity_ah": [50.0] * 5, "resistance_ohm": [0.01] * 5}
+    packs = battgrade.bin(pl.DataFrame(figures | {"Recall": ["closed", "no", None, "open", "closed"]}))
+    assert packs["unused"]["module_id"].to_list() == ["D"]
