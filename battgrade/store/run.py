@@ -51,7 +51,7 @@ def start_run(folder: Path, command: str, config: Mapping[str, Any], inputs: Ite
         "format_version": FORMAT_VERSION,
         "battgrade": version("battgrade"),
         "command": command,
-        "started": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "started": datetime.now().astimezone().isoformat(timespec="milliseconds"),
         "inputs": {str(path): _hash_if_readable(path) for path in inputs if not path.is_dir()},
     }
     try:

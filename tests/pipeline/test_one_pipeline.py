@@ -114,7 +114,7 @@ def test_without_prefect_it_is_never_imported(lot, tmp_path):
 @pytest.mark.parametrize(
     ("preset", "schema", "elsewhere"),
     [
-        ("protocol/full", Protocol, ("steps", "allowance_pct", "rest.", "excitation.")),
+        ("protocol/full", Protocol, ("steps", "allowance_pct", "rest.", "excitation.", "curve.")),
         ("instrument/simulated", SimulatedSettings, ()),
         ("instrument/files", FilesSettings, ()),
         ("instrument/nidaq", NidaqSettings, ()),
