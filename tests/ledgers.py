@@ -9,6 +9,9 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
+import polars as pl
+from recorded_lots import plain_log
+
 from battgrade import presets
 from battgrade.grading.modules_table import MODULES
 from battgrade.grading.rules import judge
@@ -55,6 +58,19 @@ def even_lot(count):
 def fill(address, *bookings):
     ledger = Ledger(str(address), create=True)
     return [line for booking in bookings for line in book(ledger, booking)]
+
+
+def lot(folder, day, capacities_ah, manifest=None):
+    folder.mkdir()
+    for name, capacity_ah in capacities_ah.items():
+        plain_log([capacity_ah], end_full=True).write_csv(folder / f"{name}_2025-03-{day:02d}.csv")
+    if manifest:
+        pl.DataFrame({"module_id": list(capacities_ah)} | manifest).write_csv(folder / "manifest.csv")
+    return folder
+
+
+def states(result):
+    return dict(result.table("stock")["module_id", "state"].iter_rows())
 
 
 def postgres_programs():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from battgrade.packs import orders
-from battgrade.packs.pool.ids import hold_namesakes, id_warnings
+from battgrade.packs.pool.ids import hold, hold_namesakes, id_warnings
 from battgrade.packs.problem import Indices, PackProblem, PackSettings
 from battgrade.packs.reasons import cautions, counted, held_lines, what_binds, why_spare
 from battgrade.packs.screen import NO_GRADE_YET, REJECTED, take_stock, with_ranking
@@ -104,16 +104,19 @@ def match(
     settings: PackSettings | None = None,
     notes: Sequence[str] = (),
     grades: Sequence[str] = (),
+    withheld: Mapping[str, str] | None = None,
 ) -> Matching:
     """Match a `modules` table into packs. A request that cannot be met gives no packs, and notes on why.
 
     `notes` are the caller's own remarks on the stock, to be kept with the result. `grades` are those of
-    its grade table from best to worst, if they are not A, B and C.
+    its grade table from best to worst, if they are not A, B and C. `withheld` gives the reason for each
+    module that the caller keeps out.
     """
     settings = settings or PackSettings()
     stock = take_stock(modules, settings)
     stock = with_ranking(stock, grades) if grades else stock
-    return match_stock(hold_namesakes(stock), settings, notes, by_run="run" in modules.columns)
+    stock = hold(hold_namesakes(stock), withheld or {}, "not available")
+    return match_stock(stock, settings, notes, by_run="run" in modules.columns)
 
 
 def match_stock(stock: pl.DataFrame, settings: PackSettings, notes: Sequence[str], by_run: bool) -> Matching:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import polars as pl
@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from battgrade.bench.instruments import holding
 from battgrade.errors import BattgradeError, ConfigError, Stopped
-from battgrade.pipeline.booking import book_run
+from battgrade.pipeline.booking import StockNews, book_run
 from battgrade.pipeline.job import Job
 from battgrade.pipeline.logs import LOG_FILE
 from battgrade.pipeline.output import open_output, require_apart
@@ -63,13 +63,13 @@ class RunOutcome:
     alarms: list[str] = field(default_factory=list)
     stopped_by: str | None = None
     crash: Exception | None = None
-    unbooked: bool = False
+    stock: StockNews = field(default_factory=StockNews)
 
     @property
     def has_errors(self) -> bool:
         return (
             self.graded is None
-            or self.unbooked
+            or self.stock.failed
             or bool(self.alarms)
             or "error" in self.graded.modules["status"]
         )
@@ -115,20 +115,20 @@ def run_lot(job: Job, scheduler: Scheduler) -> RunOutcome:
                 bench = stack.enter_context(BenchRun(job, scheduler))
                 warnings = bench.run()
             with scheduler.analysing():
-                outcome.graded, outcome.lines = _analyse(job, scheduler, warnings)
+                outcome.graded, outcome.lines = _analyse(outcome, scheduler, warnings)
     except Stopped:
         pass
     except Exception as error:
         _log.exception("The run failed")
         outcome.crash = error
     outcome.stopped_by, outcome.alarms = scheduler.stop.reason, bench.alarms if bench else []
-    if job.config.stock is not None and outcome.graded is not None:
-        lines, outcome.unbooked = book_run(job.config.stock, job.config.out)
-        outcome.lines = [*lines, *outcome.lines] if outcome.unbooked else [*outcome.lines, *lines]
+    lines = outcome.stock.lines
+    outcome.lines = [*lines, *outcome.lines] if outcome.stock.failed else [*outcome.lines, *lines]
     return outcome
 
 
-def _analyse(job: Job, scheduler: Scheduler, warnings: list[str]) -> tuple[Graded, list[str]]:
+def _analyse(outcome: RunOutcome, scheduler: Scheduler, warnings: list[str]) -> tuple[Graded, list[str]]:
+    job = outcome.job
     lot, ids = LotContext(job.config.out, job.grader, job.lot.error_pct), job.lot.module_ids
     size = min(_LARGEST_CHUNK, max(_SMALLEST_CHUNK, -(-len(ids) // _FEWEST_CHUNKS)))
     spans = [slice(first, first + size) for first in range(0, max(len(ids), 1), size)]
@@ -141,7 +141,13 @@ def _analyse(job: Job, scheduler: Scheduler, warnings: list[str]) -> tuple[Grade
         examined = scheduler.each(stage, calls, [before])
     graded = scheduler.once(grade, lot, job.lot, examined, fitted, warnings, after=[soc, fit])
     del examined, fitted, calls
-    matching = scheduler.once(bin, lot, graded.modules, job.config.pack, after=[grade])
+    if job.config.stock is not None:
+        scheduler.require_running()
+        outcome.stock = book_run(job.config.stock, job.config.out)
+        graded = replace(graded, summary=graded.summary | outcome.stock.summary)
+    matching = scheduler.once(
+        bin, lot, graded.modules, job.config.pack, outcome.stock.withheld, after=[grade]
+    )
     lines = finish_summary(lot, job.lot, graded, matching)
     scheduler.once(report, lot, after=[bin])
     return graded, lines

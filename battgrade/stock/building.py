@@ -23,6 +23,7 @@ from battgrade.stock.listing import some
 from battgrade.stock.saving import Change, save
 from battgrade.stock.schema import AVAILABLE, HELD, modules, packs
 from battgrade.stock.standing import standing
+from battgrade.stock.supply import doubtful_ids, in_words
 from battgrade.store.files import read_versioned
 from battgrade.store.run import run_label
 from battgrade.store.tables import read_parquet
@@ -74,14 +75,20 @@ def _was_edited(path: Path, layout: pl.DataFrame) -> bool:
     return set(shown.rows()) != set(layout.select(pl.col(_PLACE).cast(pl.String).str.strip_chars()).rows())
 
 
-def build(ledger: Ledger, plan: Plan, prefix: str) -> tuple[list[Row], bool]:
-    """The plan's rows of the ledger's packs, and whether this call built them."""
+def build(ledger: Ledger, plan: Plan, prefix: str, distinct: bool = False) -> tuple[list[Row], bool]:
+    """The plan's rows of the ledger's packs, and whether this call built them. `distinct` is as for `bin`."""
     with ledger.writing() as connection:
+        dossiers = load(connection, plan.layout["module_id"].to_list())
+        doubts = {} if distinct else doubtful_ids(connection, dossiers)
         standing_packs = select(packs).where(packs.c.plan == plan.digest, packs.c.dismantled_at.is_(None))
         if built := connection.execute(standing_packs.order_by(packs.c.pack)).mappings().all():
+            _require_still_fit(dossiers, doubts)
             return [dict(each) for each in built], False
-        dossiers = load(connection, plan.layout["module_id"].to_list())
         _require_as_planned(plan, dossiers)
+        if doubts:
+            raise InputError(
+                f"Nothing was built. {in_words(doubts)} Otherwise, plan again with `battgrade bin stock=…`."
+            )
         number = connection.execute(select(func.count()).select_from(packs)).scalar_one()
         made, changes = [], []
         for layout in plan.layout.partition_by("pack"):
@@ -116,6 +123,20 @@ def _free_serial(connection: Connection, prefix: str, number: int) -> tuple[int,
         taken = (select(column).where(column == serial) for column in (modules.c.module_id, packs.c.serial))
         if not any(connection.scalar(query) for query in taken):
             return number, serial
+
+
+def _require_still_fit(dossiers: Mapping[str, Dossier], doubts: Mapping[str, str]) -> None:
+    """Papers that are written again bear today's date."""
+    unfit = {
+        f"{name} in {dossier.marks.pack_serial}": why
+        for name, dossier in dossiers.items()
+        if (why := (stands := standing(dossier)).ban or stands.unfit or doubts.get(name))
+    }
+    if unfit:
+        raise InputError(
+            f"This plan is built already, and its papers are not written again. {in_words(unfit)} "
+            "`battgrade stock dismantle=SERIAL` takes a pack apart."
+        )
 
 
 def _require_as_planned(plan: Plan, dossiers: Mapping[str, Dossier]) -> None:

@@ -17,6 +17,7 @@ from battgrade.stock.listing import not_in_stock, some
 from battgrade.stock.saving import Change, save
 from battgrade.stock.schema import SCRAPPED, SOLD, grade_tables, modules, packs
 from battgrade.stock.standing import is_same_test, results_of, standing
+from battgrade.stock.supply import doubtful_ids, in_words
 
 _AT_A_TIME = 5000
 _NOTICED = ("state", "status", "grade")
@@ -26,8 +27,10 @@ class _Refused(Exception):
     """Why one module cannot take a change, as the end of a sentence that starts with its id."""
 
 
-def change(connection: Connection, action: str, ids: Sequence[str], note: str | None) -> list[str]:
-    """Apply one of `ACTIONS` to modules, or to whole packs by their serials."""
+def change(
+    connection: Connection, action: str, ids: Sequence[str], note: str | None, distinct: bool = False
+) -> list[str]:
+    """Apply one of `ACTIONS` to modules, or to whole packs by their serials. `distinct` is as for `bin`."""
     apply, kind = ACTIONS[action]
     named, in_packs = load(connection, ids), _in_packs(connection, ids)
     found = {*named, *(each.marks.pack_serial for each in in_packs.values())}
@@ -40,8 +43,12 @@ def change(connection: Connection, action: str, ids: Sequence[str], note: str | 
             _require_right_unit(action, dossier, name in in_packs)
             if apply(dossier, note):
                 changes.append(Change(dossier, kind, note or f"`stock {action}=`", pack_serial=serial))
+            elif action == "release" and name in named:
+                raise _Refused("was not held by hand. Check the id.")
         except _Refused as why:
             raise InputError(f"{action}: {name} {why} Nothing was changed.") from None
+    if action == "sell" and not distinct and (doubts := doubtful_ids(connection, dossiers)):
+        raise InputError(f"sell: {in_words(doubts)} Nothing was changed.")
     save(connection, changes)
     if action == "dismantle":
         connection.execute(packs.update().where(packs.c.serial.in_(ids)).values(dismantled_at=now()))

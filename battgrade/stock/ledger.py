@@ -40,6 +40,8 @@ class Ledger:
 
     def __init__(self, address: str, *, create: bool = False) -> None:
         self.name = f"stock={without_password(address)}"
+        self.news: list[str] = []
+        """A line for the terminal if this started the ledger."""
         self._on_a_server = is_url(address)
         self._engine = self._server(address) if self._on_a_server else self._file(address, create)
         with self.writing() if create else self.reading() as connection:
@@ -116,6 +118,8 @@ class Ledger:
         else:
             schema.metadata.create_all(connection)
             connection.execute(header.insert().values(format_version=FORMAT_VERSION))
+            place = self.name.removeprefix("stock=") if self._on_a_server else self._engine.url.database
+            self.news.append(f"Started a new ledger at {place}")
 
     def _hold_expired(self) -> None:
         """Time alone changes nothing else."""

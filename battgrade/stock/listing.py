@@ -7,7 +7,7 @@ from datetime import date
 
 import polars as pl
 from pydantic import Field
-from sqlalchemy import Connection, func, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from battgrade.errors import InputError
 from battgrade.settings import Settings
@@ -64,7 +64,11 @@ def not_in_stock(connection: Connection, names: Sequence[str]) -> str:
     """Whole sentences, with the ids that hold the first of them."""
     if when := connection.scalar(select(packs.c.dismantled_at).where(packs.c.serial == names[0])):
         return f"the pack {names[0]} was taken apart on {when[:10]}."
-    alike = func.lower(modules.c.module_id).contains(names[0].lower(), autoescape=True)
+    squashed: ColumnElement[str] = func.lower(modules.c.module_id)
+    wanted = names[0].lower()
+    for separator in "-_ ./":
+        squashed, wanted = func.replace(squashed, separator, ""), wanted.replace(separator, "")
+    alike = squashed.contains(wanted or names[0], autoescape=True)
     close = connection.scalars(select(modules.c.module_id).where(alike).limit(3)).all()
     hint = f"Did you mean {' or '.join(close)}?" if close else "Check the id, or book its run with add=RUN."
     return f"the stock has no {some([repr(name) for name in names])}. {hint}"

@@ -30,6 +30,7 @@ class Booking:
     """The same for a run and its copies, and another once it is graded again."""
     run: RunFacts
     results: dict[str, Booked]
+    prefix: str | None = None
 
 
 def read_booking(folder: Path, prefix: str | None = None) -> Booking:
@@ -53,7 +54,7 @@ def read_booking(folder: Path, prefix: str | None = None) -> Booking:
         evidence = _evidence(ModuleFolder(folder, row["module_id"]), history, run, figures, screened)
         results[name] = Booked(run, figures | {"module_id": name}, evidence)
     stamp = f"{read_run(folder).get('started')}{run.grading}".encode()
-    return Booking(hashlib.sha256(path.read_bytes() + stamp).hexdigest(), run, results)
+    return Booking(hashlib.sha256(path.read_bytes() + stamp).hexdigest(), run, results, prefix)
 
 
 def _is_known(value: object) -> bool:

@@ -126,11 +126,14 @@ def _history(dossier: Dossier, results: Sequence[Result]) -> Row:
     """What any manifest has said. A retest without one loses nothing, and old data lifts no recall."""
     tests = sorted(one_per_test(results), key=lambda each: (each.first_graded or 0.0, each.place))
     gradings = sorted(results, key=lambda each: (each.graded or 0.0, each.place))
+    repeated = repeated_denials(dossier)
 
     def said(name: str) -> list[tuple[Result, Result, object]]:
         """For each test, its newest grading that has the column, with the value."""
         newest = {}
         for each in gradings:
+            if name == "recall" and each.place in repeated:
+                continue
             if (value := dossier.results[each.place].figures.get(name)) is not None:
                 place = next(at for at, test in enumerate(tests) if len(tests) == 1 or _is_of(each, test))
                 newest[place] = (tests[place], each, value)
@@ -145,6 +148,22 @@ def _history(dossier: Dossier, results: Sequence[Result]) -> Row:
         )
         row["recall"] = any(_is_yes(value) and (each.graded or 0.0) >= lifted for _, each, value in recalls)
     return row
+
+
+def repeated_denials(dossier: Dossier) -> set[int]:
+    """The results that deny a recall with a manifest's row from before it was opened, which corrects nothing."""
+    denials: list[Row] = []
+    overruled, places = 0, set()
+    for place, booked in sorted(enumerate(dossier.results), key=lambda each: each[1].evidence.graded or 0.0):
+        if (recall := booked.figures.get("recall")) is None:
+            continue
+        if _is_yes(recall):
+            overruled = len(denials)
+        elif booked.evidence.entry in denials[:overruled]:
+            places.add(place)
+        else:
+            denials.append(booked.evidence.entry)
+    return places
 
 
 def _is_of(result: Result, test: Result) -> bool:

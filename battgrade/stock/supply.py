@@ -1,18 +1,23 @@
-"""The ledger as the input of `bin`."""
+"""The ledger as the input of `bin`, and the ids in it that `bin` doubts."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import polars as pl
+from sqlalchemy import Connection
 
 from battgrade.errors import InputError
-from battgrade.packs.pool.ids import hold_namesakes
+from battgrade.packs.pool.ids import hold_namesakes, namesakes
 from battgrade.packs.pool.pooling import Stock
 from battgrade.packs.screen import NO_GRADE_YET, REJECTED
 from battgrade.records import ModuleType
 from battgrade.stock.dossier import ratings
 from battgrade.stock.ledger import Ledger
-from battgrade.stock.listing import read_standing
-from battgrade.stock.schema import AVAILABLE, HELD
+from battgrade.stock.listing import read_standing, some
+from battgrade.stock.schema import AVAILABLE, BUILT, HELD
+
+_ONE_ID = "If they are two modules, give same_id=distinct to `bin`, `build` and `stock sell=`."
 
 
 def read_supply(ledger: Ledger, module: ModuleType | None, distinct: bool) -> Stock:
@@ -36,6 +41,23 @@ def read_supply(ledger: Ledger, module: ModuleType | None, distinct: bool) -> St
     stock = _screened(standing)
     here = (stock if distinct else hold_namesakes(stock)).filter(pl.col("state").is_in([AVAILABLE, HELD]))
     return Stock(here, [], notes, bool(available["simulated"].any()))
+
+
+def doubtful_ids(connection: Connection, ids: Collection[str]) -> dict[str, str]:
+    """Why `bin` would hold each of these for its id. Their own place in a pack does not count against them."""
+    found: dict[str, str] = {}
+    asked = pl.col("module_id").is_in(list(ids))
+    state = pl.when(asked).then(pl.col("state").replace(BUILT, AVAILABLE)).otherwise("state")
+    standing = read_standing(connection).with_columns(state=state)
+    for alike in _screened(standing.filter(asked.any().over("ratings"))).partition_by("ratings", "simulated"):
+        found |= namesakes(alike, _ONE_ID)
+    return {name: found[name] for name in ids if name in found}
+
+
+def in_words(reasons: dict[str, str]) -> str:
+    """The first module's reason, and the ids of the others."""
+    first, *others = reasons
+    return f"{first}: {reasons[first].rstrip('.')}." + f" See also {some(others)}." * bool(others)
 
 
 def _types(standing: pl.DataFrame) -> str:

@@ -3,20 +3,8 @@
 import shutil
 
 import polars as pl
-from recorded_lots import KEYS, plain_log
-
-
-def lot(folder, day, capacities_ah, manifest=None):
-    folder.mkdir()
-    for name, capacity_ah in capacities_ah.items():
-        plain_log([capacity_ah], end_full=True).write_csv(folder / f"{name}_2025-03-{day:02d}.csv")
-    if manifest:
-        pl.DataFrame({"module_id": list(capacities_ah)} | manifest).write_csv(folder / "manifest.csv")
-    return folder
-
-
-def states(result):
-    return dict(result.table("stock")["module_id", "state"].iter_rows())
+from ledgers import lot, states
+from recorded_lots import KEYS
 
 
 def test_a_week(cli, tmp_path):
@@ -34,9 +22,10 @@ def test_a_week(cli, tmp_path):
     assert "4 new" in cli("stock", stock, f"add={tuesday.out}").stdout
 
     grade(lot(tmp_path / "retest", 5, {"NL1003": 1.5}), "wednesday", stock)
-    assert "5 graded again" in grade(monday.out, "thursday", stock, "circuit=one_arc").stdout
+    limit = "grading.grades.C.min_soh_pct"  # Equal runs that start in one second count as copies.
+    assert "5 graded again" in grade(monday.out, "thursday", stock, "circuit=one_arc", f"{limit}=59").stdout
     copy = shutil.copytree(tmp_path / "lot 1", tmp_path / "copy", copy_function=shutil.copyfile)
-    assert "5 graded again" in grade(copy, "friday", stock).stdout
+    assert "5 graded again" in grade(copy, "friday", stock, f"{limit}=58").stdout
     before = cli("stock", stock)
     assert {name for name, state in states(before).items() if state != "available"} == {"NL1003"}
     again = cli("stock", stock, f"add=[{monday.out},{tuesday.out}]")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 from pydantic import Field
@@ -27,13 +27,15 @@ class BuildConfig(CommandConfig):
     """The ledger: a file, or postgresql://USER@HOST/DATABASE."""
     serial_prefix: str = Field(default="PACK-", max_length=40)
     """What stands before the running number in a pack's serial."""
+    same_id: Literal["refuse", "distinct"] = "refuse"
+    """Ids that are alike, such as NL104 and NL-104: refuse to build them, or count them as different modules."""
     papers: PapersSettings = PapersSettings()
 
 
 def run(config: BuildConfig) -> int:
     plan, ledger = read_plan(config.input), Ledger(config.stock)
     out = open_output("build", config, [config.input, config.input / "layout.parquet"], writes=("built",))
-    packs, is_new = build(ledger, plan, config.serial_prefix)
+    packs, is_new = build(ledger, plan, config.serial_prefix, config.same_id == "distinct")
     serials = some([pack["serial"] for pack in packs])
     if is_new:
         say(f"Built {counted(len(packs), 'pack')}: {serials}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -57,6 +57,8 @@ class StockConfig(CommandConfig):
     """Packs that were taken apart."""
     note: str | None = None
     """The cause of these changes, such as the buyer, for the history."""
+    same_id: Literal["refuse", "distinct"] = "refuse"
+    """Ids that are alike, such as NL104 and NL-104: refuse to sell them, or count them as different modules."""
     grading: GradeTable
     regrade: bool = False
     """Grade all the stock again. Any grade table but the default implies it."""
@@ -76,6 +78,8 @@ def run(config: StockConfig) -> int:
     actions = {key: ids_of(key, text) for key, text in given.items()}
     runs, unfinished = _runs(config)
     ledger = Ledger(config.stock, create=bool(runs))
+    for line in ledger.news:
+        say(line)
     inputs = [*runs, *filter(None, map(file_of, given.values()))]
     is_regrade = config.regrade or config.grading != GradeTable.parse(presets.load("grading", "default"))
     changes = bool(runs or actions or is_regrade)
@@ -138,5 +142,5 @@ def _change(ledger: Ledger, config: StockConfig, actions: dict[str, list[str]], 
     with ledger.writing() as connection:
         lines = regrade(connection, config.grading) if is_regrade else []
         for action, ids in actions.items():
-            lines += change(connection, action, ids, config.note)
+            lines += change(connection, action, ids, config.note, config.same_id == "distinct")
     say("\n".join(lines))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from battgrade.readers.lot import twins
 
 _TELLING_TAIL = 4  # Shorter tails also arise by chance, as 12 and B12 do.
 _MOST_SHOWN = 5
+_ONE_ID = "Give it one id in every table, or give same_id=distinct if they are two modules."
 
 
 def id_warnings(stock: pl.DataFrame) -> list[str]:
@@ -32,6 +33,18 @@ def id_warnings(stock: pl.DataFrame) -> list[str]:
 
 def hold_namesakes(stock: pl.DataFrame) -> pl.DataFrame:
     """Hold a module that may be unfit, gone or placed under its other id."""
+    return hold(stock, namesakes(stock), "doubtful id")
+
+
+def hold(stock: pl.DataFrame, sentences: Mapping[str, str], cause: str) -> pl.DataFrame:
+    """Hold the modules that have a sentence. One that is held already keeps its own."""
+    sentence = pl.col("module_id").replace_strict(dict(sentences), default=None, return_dtype=pl.String)
+    barred = pl.when(sentence.is_not_null()).then(pl.lit(cause))
+    return stock.with_columns(barred=pl.coalesce("barred", barred), held=pl.coalesce("held", sentence))
+
+
+def namesakes(stock: pl.DataFrame, remedy: str = _ONE_ID) -> dict[str, str]:
+    """For each id that may name the same module as another, the sentences that say so."""
     causes = dict(stock.drop_nulls("barred")["module_id", "barred"].iter_rows())
     tails = [
         pair
@@ -45,16 +58,13 @@ def hold_namesakes(stock: pl.DataFrame) -> pl.DataFrame:
         for pair in twins.pairs(list(run))
         if not twins.are_counters(pair) or run[pair[0]] != run[pair[1]] or causes.keys() & set(pair)
     ]
-    found = {
+    return {
         name: f"It may be the same module as {other}, "
         + (f"which is not placed ({causes[other]})" if other in causes else "and would then be placed twice")
-        + ". Give it one id in every table, or give same_id=distinct if they are two modules."
+        + f". {remedy}"
         for pair in _unsettled([*alike, *tails], stock)
         for name, other in (pair, pair[::-1])
     }
-    sentence = pl.col("module_id").replace_strict(found, default=None, return_dtype=pl.String)
-    cause = pl.when(sentence.is_not_null()).then(pl.lit("doubtful id"))
-    return stock.with_columns(barred=pl.coalesce("barred", cause), held=pl.coalesce("held", sentence))
 
 
 def _unsettled(pairs: Iterable[twins.Pair], stock: pl.DataFrame) -> list[twins.Pair]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from battgrade.report.certificates import document, passport, record
@@ -27,7 +27,7 @@ def write_papers(batch: Batch, issue: Issue) -> None:
     _remove_stale(folder / passport.FOLDER, ".json", passport.KIND, names)
     labels, gaps = [], []
     with document.certificates(folder, issue) as add:
-        for module in batch.rows():
+        for module in _rows(batch):
             name, code = module["module_id"], qr_code(module["module_id"])
             told = _told(batch, module, issue) | {"manifest": issue.manifest(module, shown)}
             add(name, _certificate(batch, module, issue, told, code))
@@ -39,6 +39,14 @@ def write_papers(batch: Batch, issue: Issue) -> None:
             gaps.append({"module_id": name} | passport.write_passport(folder, name, condition, about))
     write_labels(folder, labels, issue.settings)
     passport.write_gaps(folder, gaps, ["module_id"])
+
+
+def _rows(batch: Batch) -> Iterator[Row]:
+    """A module that the stock has as recalled, expired or unfit is held back, whatever this run found."""
+    uncertified = batch.summary.get("uncertified", {})
+    for module in batch.rows():
+        known = uncertified.get(module["module_id"])
+        yield module if known is None else module | known | {"status": "needs_test", "grade": None}
 
 
 def _told(batch: Batch, module: Row, issue: Issue) -> Row:

@@ -56,7 +56,11 @@ def _write_page(batch: Batch, issue: Issue) -> None:
         totals=_totals(batch),
         alarms=causes.alarms(batch),
         held=held,
-        about_lot=[*causes.about_lot(batch), *_unknown_columns(batch, issue)],
+        about_lot=[
+            *(Attention("warning", "", text) for text in batch.summary.get("stock_warnings", ())),
+            *causes.about_lot(batch),
+            *_unknown_columns(batch, issue),
+        ],
         findings=found,
         packs=packs,
         matching=matching,
