@@ -7,6 +7,7 @@ import shutil
 import httpx
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from processes import latest_flow_run, wait_until
 
 from battgrade.cli.main import main
@@ -226,4 +227,5 @@ def test_an_hppc_run_gives_analyze_a_model(cli):
 def test_dask_gives_the_same_tables(cli, demo):
     pytest.importorskip("prefect_dask", reason="the dask extra is not installed")
     result = cli(f"input={demo}", "analysis.engine=dask", "analysis.workers=2")
-    assert all(result.table(name).equals(table(demo, name)) for name in ("modules", "fits", "layout"))
+    for name in ("modules", "fits", "layout"):  # a worker has one BLAS thread, which rounds in another order
+        assert_frame_equal(result.table(name), table(demo, name), rel_tol=1e-9, abs_tol=1e-9)
