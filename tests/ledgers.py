@@ -16,7 +16,7 @@ from battgrade import presets
 from battgrade.grading.modules_table import MODULES
 from battgrade.grading.rules import judge
 from battgrade.stock.booking import book
-from battgrade.stock.dossier import Booked, Evidence, RunFacts
+from battgrade.stock.dossier import Booked, RunEvidence, RunFacts
 from battgrade.stock.ledger import Ledger
 from battgrade.stock.runs import Booking
 
@@ -41,7 +41,7 @@ def made_up(name, rows, day=0, rated_ah=65):
         row |= vars(judge(row, run.table))
         barred = "rejected" if row["grade"] == "reject" else None
         screened = {"barred": barred, "held": barred, "lasting": None, "ocv_v": row.get("ocv_v")}
-        evidence = Evidence(
+        evidence = RunEvidence(
             *(at, at, at),
             samples=[f"{name} {row['module_id']}"],
             screened=screened | {"capacity_ah": row["capacity_ah"]},

@@ -35,7 +35,7 @@ _LEARNT = {"recall": "Boolean", "self_discharge_mv_per_day": "Float64", "not_che
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class BuildPlan:
     name: str
     layout: pl.DataFrame
     series: int
@@ -46,7 +46,7 @@ class Plan:
         return hashlib.sha256(json.dumps(self.layout.select(_PLACE).rows()).encode()).hexdigest()
 
 
-def read_plan(folder: Path) -> Plan:
+def read_plan(folder: Path) -> BuildPlan:
     if not all((folder / name).is_file() for name in (MATCHING_FILE, "layout.parquet")):
         raise InputError(f"input={folder} holds no plan. Give the folder that `battgrade bin` wrote.")
     matching, layout = (
@@ -64,7 +64,7 @@ def read_plan(folder: Path) -> Plan:
             f"input={folder}: its layout is not as `bin` wrote it. To leave a module out, hold it with "
             "`battgrade stock hold=ID`. Then run `bin` again."
         )
-    return Plan(run_label(folder), layout, matching["series"], matching["parallel"])
+    return BuildPlan(run_label(folder), layout, matching["series"], matching["parallel"])
 
 
 def _was_edited(path: Path, layout: pl.DataFrame) -> bool:
@@ -75,7 +75,7 @@ def _was_edited(path: Path, layout: pl.DataFrame) -> bool:
     return set(shown.rows()) != set(layout.select(pl.col(_PLACE).cast(pl.String).str.strip_chars()).rows())
 
 
-def build(ledger: Ledger, plan: Plan, prefix: str, distinct: bool = False) -> tuple[list[Row], bool]:
+def build(ledger: Ledger, plan: BuildPlan, prefix: str, distinct: bool = False) -> tuple[list[Row], bool]:
     """The plan's rows of the ledger's packs, and whether this call built them. `distinct` is as for `bin`."""
     with ledger.writing() as connection:
         dossiers = load(connection, plan.layout["module_id"].to_list())
@@ -139,7 +139,7 @@ def _require_still_fit(dossiers: Mapping[str, Dossier], doubts: Mapping[str, str
         )
 
 
-def _require_as_planned(plan: Plan, dossiers: Mapping[str, Dossier]) -> None:
+def _require_as_planned(plan: BuildPlan, dossiers: Mapping[str, Dossier]) -> None:
     rows = {name: standing(dossier).stock_row() for name, dossier in dossiers.items()}
     found = (_obstacle(each, rows.get(each["module_id"])) for each in plan.layout.iter_rows(named=True))
     if obstacles := [each for each in found if each]:
@@ -169,7 +169,7 @@ def _differ(planned: Any, now: Any) -> bool:
     return bool(planned != now)
 
 
-def _contents(plan: Plan, layout: pl.DataFrame, dossiers: Mapping[str, Dossier]) -> Row:
+def _contents(plan: BuildPlan, layout: pl.DataFrame, dossiers: Mapping[str, Dossier]) -> Row:
     members = [standing(dossiers[name]) for name in layout["module_id"]]
     columns: dict[str, str] = {}
     for result in (result for each in members for result in each.dossier.results):

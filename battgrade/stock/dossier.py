@@ -42,7 +42,7 @@ def ratings(module: ModuleType) -> str:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class RunEvidence:
     """What a run folder tells of one module beyond its row. Times are in seconds."""
 
     graded: float | None = None
@@ -70,7 +70,7 @@ class Booked:
 
     run: RunFacts
     figures: Row
-    evidence: Evidence
+    evidence: RunEvidence
 
 
 @dataclass
@@ -111,5 +111,7 @@ def load(connection: Connection, ids: Sequence[str]) -> dict[str, Dossier]:
     their_runs = rows_for(connection, select(runs), runs.c.id, [*{row.run_id for row in booked}])
     facts = {row.id: RunFacts(**row.facts) for row in their_runs}
     for row in booked:
-        found[row.module_id].results.append(Booked(facts[row.run_id], row.figures, Evidence(**row.evidence)))
+        found[row.module_id].results.append(
+            Booked(facts[row.run_id], row.figures, RunEvidence(**row.evidence))
+        )
     return found

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from battgrade.errors import InputError
 from battgrade.packs.figures import hold_overgraded, limits_meant
-from battgrade.packs.pool.latest import History
+from battgrade.packs.pool.latest import RunLineage
 from battgrade.packs.problem import PackSettings
 from battgrade.packs.screen import take_stock
-from battgrade.stock.dossier import Booked, Evidence, Row, RunFacts
+from battgrade.stock.dossier import Booked, Row, RunEvidence, RunFacts
 from battgrade.stock.resting import readings
 from battgrade.store.lot import has_lot, read_lot
 from battgrade.store.modules import ModuleFolder, ModuleRecord
@@ -47,7 +47,7 @@ def read_booking(folder: Path, prefix: str | None = None) -> Booking:
     stock = take_stock(table, PackSettings(usable_words=config.get("pack", {}).get("usable_words", [])))
     if limits := limits_meant(config):
         stock = hold_overgraded(stock, limits, _FRACTIONS)
-    history, results = History(folder), {}
+    history, results = RunLineage(folder), {}
     for row, screened in zip(table.iter_rows(named=True), stock.iter_rows(named=True), strict=True):
         figures = {name: value for name, value in row.items() if _is_known(value)}
         name = f"{prefix}/{row['module_id']}" if prefix else row["module_id"]
@@ -61,7 +61,9 @@ def _is_known(value: object) -> bool:
     return value is not None and (not isinstance(value, float) or math.isfinite(value))
 
 
-def _evidence(folder: ModuleFolder, history: History, run: RunFacts, row: Row, screened: Row) -> Evidence:
+def _evidence(
+    folder: ModuleFolder, history: RunLineage, run: RunFacts, row: Row, screened: Row
+) -> RunEvidence:
     record = folder.record() if folder.exists() else ModuleRecord(module_id=folder.module_id)
     times = history.result(screened, 0)
     # With nothing measured, the first grading stands for the test, so that a later grading of it is no new one.
@@ -69,7 +71,7 @@ def _evidence(folder: ModuleFolder, history: History, run: RunFacts, row: Row, s
     notes = row.get("notes", "")
     for note in (note for each in record.measurements for note in each.notes):
         notes = notes.replace(note, "")
-    return Evidence(
+    return RunEvidence(
         times.graded,
         times.first_graded,
         times.measured,

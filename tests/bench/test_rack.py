@@ -8,7 +8,7 @@ import pytest
 from fake_bench import COARSE, FakeBench, wiring
 
 from battgrade.bench.drivers.daq.channel import DaqChannel
-from battgrade.bench.rack.demand import Demand, Leg
+from battgrade.bench.rack.demand import Demand, SourceLeg
 from battgrade.bench.rack.seats import seats
 from battgrade.bench.simulator.bench import SimulatedSettings
 from battgrade.bench.simulator.lot import make_battery
@@ -108,7 +108,7 @@ def test_a_wait_ends_on_a_stop_and_on_a_source_that_may_be_on(trouble, error):
     first, second = seats(SimulatedSettings(channels=2, sources=1).make_channels(MODULE), None, stop).values()
     stop.set() if trouble == "stop" else first.release(known_off=False)
     with pytest.raises(error, match="stopped" if trouble == "stop" else "could not be confirmed off"):
-        second.ask(Demand((Leg(60),), moves=False))
+        second.ask(Demand((SourceLeg(60),), moves=False))
     assert second.source is None
 
 

@@ -6,7 +6,7 @@ import pytest
 from battgrade.bench.procedure import Procedure
 from battgrade.cli.main import main
 from battgrade.errors import BenchFault, Stopped
-from battgrade.grading.rapid.watching import Watch
+from battgrade.grading.rapid.watching import CurveWatch
 from battgrade.store.modules import ModuleFolder
 
 ADAPTIVE = (
@@ -82,7 +82,7 @@ def test_a_curve_that_breaks_is_not_run_again_from_another_soc(cli, first, monke
     def fault(self, so_far):
         raise BenchFault("a lead came off")
 
-    monkeypatch.setattr(Watch, "__call__", fault)
+    monkeypatch.setattr(CurveWatch, "__call__", fault)
     result = cli(*HEALTHY, f"calibration={first}")
     (record,) = records(result)
     assert result.status == 0 and len(record.faults) == 1 and record.find("curve").bench_s < 30

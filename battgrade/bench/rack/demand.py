@@ -23,7 +23,7 @@ _CHECKS_S = 300.0  # for the pauses of a first charge that might be an LFP modul
 
 
 @dataclass(frozen=True)
-class Leg:
+class SourceLeg:
     """A stretch on the source, and the rest away from it that follows."""
 
     work_s: float
@@ -34,7 +34,7 @@ class Leg:
 class Demand:
     """Measurements that are begun as one. They end with the module as it was, or in the storage window."""
 
-    legs: tuple[Leg, ...]
+    legs: tuple[SourceLeg, ...]
     moves: bool
     """Whether they change the module's charge."""
 
@@ -65,13 +65,13 @@ def demand(
             hours, after_pct = timed(action, soc_pct, soh_pct)
             moves, soc_pct = moves or after_pct != soc_pct, after_pct
             if frees_source(action):
-                legs.append(Leg(work_s + WATCHED_S, 3600 * hours - WATCHED_S - BACK_S))
+                legs.append(SourceLeg(work_s + WATCHED_S, 3600 * hours - WATCHED_S - BACK_S))
                 work_s = BACK_S + _OVERHEAD_S
             else:
                 work_s += 3600 * hours
     if moves and not is_stored:
         work_s += _storage_s(protocol, soc_pct, soh_pct)
-    return Demand((*legs, Leg(work_s)), moves)
+    return Demand((*legs, SourceLeg(work_s)), moves)
 
 
 def longest(
@@ -81,7 +81,7 @@ def longest(
     slow = [replace(planned, actions=list(_with_repeats(planned, soc_pct))) for planned in measurements]
     demands = (demand(slow, protocol, *case) for case in _worst_cases(soc_pct, soh_pct))
     worst = max(demands, key=lambda each: each.hours)
-    first, *others = (Leg(_SLOWER * leg.work_s, leg.rest_s) for leg in worst.legs)
+    first, *others = (SourceLeg(_SLOWER * leg.work_s, leg.rest_s) for leg in worst.legs)
     return Demand((replace(first, work_s=first.work_s + _CHECKS_S * worst.moves), *others), worst.moves)
 
 

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from battgrade.bench.channel import Channel
-from battgrade.bench.rack.demand import Demand, Leg
-from battgrade.bench.rack.pool import Claim, Pool
-from battgrade.bench.rack.seats import Group, groups
+from battgrade.bench.rack.demand import Demand, SourceLeg
+from battgrade.bench.rack.pool import Pool, SourceRequest
+from battgrade.bench.rack.seats import SourceGroup, groups
 
 
 @dataclass(frozen=True)
@@ -22,28 +22,30 @@ class Test:
 
 
 @dataclass(frozen=True)
-class Forecast:
+class NightForecast:
     finished: int
     hours: float
 
 
 def forecast(
     channels: Sequence[Channel], modules: Mapping[str, Sequence[Sequence[Test]]], max_hours: float | None
-) -> Forecast:
+) -> NightForecast:
     """`modules` has each channel's modules in their order, and each of those its tests. A swap takes no time."""
     nights = [_night(group, modules, 3600 * (max_hours or math.inf)) for group in groups(channels)]
-    return Forecast(sum(night.finished for night in nights), max(night.hours for night in nights))
+    return NightForecast(sum(night.finished for night in nights), max(night.hours for night in nights))
 
 
-def _night(group: Group, modules: Mapping[str, Sequence[Sequence[Test]]], end_s: float) -> Forecast:
+def _night(
+    group: SourceGroup, modules: Mapping[str, Sequence[Sequence[Test]]], end_s: float
+) -> NightForecast:
     left = {
-        Claim(): deque((test, test is tests[-1]) for tests in modules[channel.name] for test in tests)
+        SourceRequest(): deque((test, test is tests[-1]) for tests in modules[channel.name] for test in tests)
         for channel in group.channels
     }
     pool, finished, last_s = Pool(group.sources, list(left), end_s), 0, 0.0
-    legs: dict[Claim, deque[Leg]] = {}
+    legs: dict[SourceRequest, deque[SourceLeg]] = {}
 
-    def ask(claim: Claim, now_s: float) -> None:
+    def ask(claim: SourceRequest, now_s: float) -> None:
         pool.release(claim, now_s)
         if left[claim]:
             test = left[claim][0][0]
@@ -61,4 +63,4 @@ def _night(group: Group, modules: Mapping[str, Sequence[Sequence[Test]]], end_s:
             else:
                 finished += left[claim].popleft()[1]
                 ask(claim, now_s)
-    return Forecast(finished, last_s / 3600)
+    return NightForecast(finished, last_s / 3600)

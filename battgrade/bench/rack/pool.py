@@ -9,25 +9,25 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from battgrade.bench.rack.demand import Leg
+from battgrade.bench.rack.demand import SourceLeg
 
 
 @dataclass(eq=False)
-class Source:
+class SharedSource:
     name: str
     free_s: float = 0.0
     """When it was last given up. It is infinite while a channel has it."""
 
 
 @dataclass(eq=False)
-class Claim:
+class SourceRequest:
     """What one channel wants of the sources."""
 
     ready_s: float | None = None
     """From when it wants one. None while it does not wait."""
-    legs: tuple[Leg, ...] = ()
+    legs: tuple[SourceLeg, ...] = ()
     """What is left of the test that it waits for or has begun."""
-    source: Source | None = None
+    source: SharedSource | None = None
     """The source on which that test has begun. It ends on the same one."""
     owed_s: float = 0.0
     """The time that its module still needs to reach the storage window, if the test is refused."""
@@ -48,16 +48,18 @@ class Claim:
 @dataclass(frozen=True)
 class Ruling:
     at_s: float
-    claim: Claim
-    source: Source | None
+    claim: SourceRequest
+    source: SharedSource | None
     """None refuses the test, as it could not end in time."""
 
 
 class Pool:
     """Sources, and the channels that can each be switched to any of them."""
 
-    def __init__(self, sources: Sequence[str], claims: Sequence[Claim], end_s: float = math.inf) -> None:
-        self.sources, self.claims, self._end_s = [Source(name) for name in sources], claims, end_s
+    def __init__(
+        self, sources: Sequence[str], claims: Sequence[SourceRequest], end_s: float = math.inf
+    ) -> None:
+        self.sources, self.claims, self._end_s = [SharedSource(name) for name in sources], claims, end_s
         self._now_s = 0.0
 
     def next_ruling(self) -> Ruling | None:
@@ -70,18 +72,18 @@ class Pool:
         if ruling.source is not None:
             ruling.source.free_s = math.inf
 
-    def pause(self, claim: Claim, now_s: float, rest_s: float) -> None:
+    def pause(self, claim: SourceRequest, now_s: float, rest_s: float) -> None:
         """The channel gives its source up for a rest, and wants the same one back."""
         assert claim.source is not None
         claim.source.free_s, claim.ready_s = now_s, now_s + rest_s
         claim.legs = claim.legs[1:] or claim.legs
 
-    def release(self, claim: Claim, now_s: float) -> None:
+    def release(self, claim: SourceRequest, now_s: float) -> None:
         if claim.source is not None and claim.ready_s is None:
             claim.source.free_s = now_s
         claim.source = claim.ready_s = None
 
-    def _rulings(self, source: Source) -> Iterator[Ruling]:
+    def _rulings(self, source: SharedSource) -> Iterator[Ruling]:
         """Tests under way come first, and then the quickest. Equals go in the channels' order."""
         waiting = [
             (max(claim.ready_s, source.free_s, self._now_s), claim)
@@ -99,13 +101,13 @@ class Pool:
                 elif not begun or not self._fits([claim], at_s):
                     yield Ruling(at_s, claim, None)
 
-    def _fits(self, claims: Sequence[Claim], from_s: float) -> bool:
+    def _fits(self, claims: Sequence[SourceRequest], from_s: float) -> bool:
         """Until the last of them ends, either the source is at work or that module rests."""
         work_s = sum(claim.work_s for claim in claims)
         return from_s + work_s + max(claim.rest_s for claim in claims) <= self._end_s
 
 
-def _rank(claim: Claim) -> tuple[int, float]:
+def _rank(claim: SourceRequest) -> tuple[int, float]:
     if claim.source is not None or claim.is_certain:
         return 0, claim.ready_s or 0.0
     return 1 if claim.is_urgent else 2, claim.work_s

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from battgrade.bench.channel import Channel
 from battgrade.bench.rack.demand import Demand
-from battgrade.bench.rack.pool import Claim, Pool, Ruling
+from battgrade.bench.rack.pool import Pool, Ruling, SourceRequest
 from battgrade.errors import BattgradeError, Stopped
 
 _TICK_S = 0.2
@@ -27,17 +27,17 @@ class OutOfTime(BattgradeError):
     """A test was not begun, as it might not have ended by `batch.max_hours`."""
 
 
-class Group(NamedTuple):
+class SourceGroup(NamedTuple):
     sources: tuple[str, ...]
     channels: list[Channel]
 
 
-def groups(channels: Sequence[Channel]) -> list[Group]:
+def groups(channels: Sequence[Channel]) -> list[SourceGroup]:
     """The channels by the sources that they share. A source of a channel's own has that channel's name."""
     found: dict[tuple[bool, tuple[str, ...]], list[Channel]] = defaultdict(list)
     for channel in channels:
         found[bool(channel.sources), channel.sources or (channel.name,)].append(channel)
-    return [Group(sources, members) for (_, sources), members in found.items()]
+    return [SourceGroup(sources, members) for (_, sources), members in found.items()]
 
 
 def seats(channels: Sequence[Channel], max_hours: float | None, stop: threading.Event) -> dict[str, Seat]:
@@ -49,7 +49,7 @@ def seats(channels: Sequence[Channel], max_hours: float | None, stop: threading.
 class _Desk:
     """One pool, and the threads that wait for it."""
 
-    def __init__(self, group: Group, end_s: float, stop: threading.Event) -> None:
+    def __init__(self, group: SourceGroup, end_s: float, stop: threading.Event) -> None:
         self.lock, self.stop, self.end_s = threading.Lock(), stop, end_s
         self.is_shared = len(group.channels) > len(group.sources)
         self.seats = [Seat(channel, self) for channel in group.channels]
@@ -70,7 +70,7 @@ class Seat:
     """One channel's place in the queue for its source."""
 
     def __init__(self, channel: Channel, desk: _Desk) -> None:
-        self.channel, self.claim, self._desk = channel, Claim(), desk
+        self.channel, self.claim, self._desk = channel, SourceRequest(), desk
         self.rulings: queue.SimpleQueue[Ruling] = queue.SimpleQueue()
         self._start_s = channel.elapsed_s()
         self._was_refused, self._closed_s = False, math.inf

@@ -22,7 +22,7 @@ _SEGMENTS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class PartialCurve:
     """A steady current's samples."""
 
     trace: Trace
@@ -73,7 +73,7 @@ class Curve:
         return self.trace[: int(np.searchsorted(time_s - time_s[0], span_s)) + 1]
 
 
-def find_curve(trace: Trace, least_a: float) -> Curve | None:
+def find_curve(trace: Trace, least_a: float) -> PartialCurve | None:
     """The first steady current of at least `least_a` that is longer than a pulse."""
     time_s, current_a = trace.time_s, trace.current_a
     direction, interval_s = np.sign(current_a) * (np.abs(current_a) >= least_a), np.diff(time_s)
@@ -99,7 +99,7 @@ def origin_s(trace: Trace) -> float:
     return 0.0 if 0 <= trace.time_s[0] <= _FIRST_ROW_S else float(trace.time_s[0])
 
 
-def _steady_part(trace: Trace, first: int, stop: int, least_a: float) -> Curve | None:
+def _steady_part(trace: Trace, first: int, stop: int, least_a: float) -> PartialCurve | None:
     """Without the source's soft start, and without the hold at the limit."""
     time_s, current_a = trace.time_s[first:stop], trace.current_a[first:stop]
     level_a = float(np.median(np.interp(time_s[0] + np.linspace(0, _LEAST_S, 9), time_s, current_a)))
@@ -110,7 +110,7 @@ def _steady_part(trace: Trace, first: int, stop: int, least_a: float) -> Curve |
         return None
     rested = first > 0 and abs(trace.current_a[first - 1]) < _STEADY * least_a
     rest_v = float(trace.voltage_v[first - 1]) if rested else None
-    return Curve(trace[first + begin : first + end], level_a, origin_s(trace), rest_v)
+    return PartialCurve(trace[first + begin : first + end], level_a, origin_s(trace), rest_v)
 
 
 def _means(time_s: Floats, values: Floats, span_s: float) -> Floats:

@@ -11,7 +11,7 @@ import polars as pl
 
 from battgrade.estimators.parts import Part, StoredFloats, StoredIntegers
 from battgrade.estimators.soh.conformal import Errors, modules_needed
-from battgrade.estimators.soh.curve import CURRENT, DURATION, Curve, find_curve, usual_current_a
+from battgrade.estimators.soh.curve import CURRENT, DURATION, PartialCurve, find_curve, usual_current_a
 from battgrade.estimators.soh.features import Lacking, choose_inputs, numbers, temperatures
 from battgrade.estimators.soh.model import Prediction, labelled_rows, read_rows
 from battgrade.estimators.soh.novelty import Novelty, fit_novelty
@@ -39,7 +39,9 @@ class Look(Part):
     test_s: StoredFloats
     strangeness: StoredFloats
 
-    def predict(self, measurement: Mapping[str, Any], spectrum: Spectrum | None, curve: Curve) -> Prediction:
+    def predict(
+        self, measurement: Mapping[str, Any], spectrum: Spectrum | None, curve: PartialCurve
+    ) -> Prediction:
         """Raises Lacking."""
         seen = curve.inputs(self.span_s or curve.duration_s)
         row = self.regression.inputs.read({**measurement, **seen}, spectrum)
@@ -62,7 +64,7 @@ class Looks(Part):
     """One for each measurement."""
     left_out: dict[str, str]
 
-    def curve_in(self, trace: Trace) -> Curve:
+    def curve_in(self, trace: Trace) -> PartialCurve:
         """Raises Lacking."""
         known = np.array(self.currents_a)
         usual = f"{known[0]:+.3g} A" if _is_one_current(known) else f"{known[0]:+.3g} to {known[-1]:+.3g} A"
@@ -72,7 +74,7 @@ class Looks(Part):
             raise Lacking(f"its curve ran at {curve.current_a:+.3g} A, and the calibration's at {usual}")
         return curve
 
-    def reached(self, curve: Curve) -> Iterator[tuple[int, Look]]:
+    def reached(self, curve: PartialCurve) -> Iterator[tuple[int, Look]]:
         """The looks that a curve is long enough for, each with its number."""
         for number, look in enumerate(self.looks):
             if _reaches(curve, look.span_s, self.limit_v):
@@ -103,7 +105,7 @@ def fit_looks(
     usable = labelled.where(pl.col("measurement_id").is_in(list(curves)))
     table = usable.measurements.sort("module_id", "measurement_id")
     least = max(modules_needed(confidence_pct), _LEAST_SHARE * table["module_id"].n_unique())
-    lot = _Lot(replace(usable, measurements=table), curves, least, ignore, settings)
+    lot = _LabelledCurves(replace(usable, measurements=table), curves, least, ignore, settings)
     limit_v = _limit_v(list(curves.values()))
     spans_s = [*_spans_s(list(curves.values()), settings), None] if curves else []
     looks = [look for span_s in spans_s if (look := lot.fit(span_s, limit_v))]
@@ -129,13 +131,13 @@ def fit_looks(
     )
 
 
-class _Lot:
+class _LabelledCurves:
     """The labelled measurements that have a curve."""
 
     def __init__(
         self,
         reference: ReferenceSet,
-        curves: dict[str, Curve],
+        curves: dict[str, PartialCurve],
         least_modules: float,
         ignore: Collection[str],
         settings: RegressionSettings,
@@ -181,7 +183,7 @@ class _Lot:
         )
 
 
-def _own_curve(trace: Trace | None) -> Curve | None:
+def _own_curve(trace: Trace | None) -> PartialCurve | None:
     usual_a = 0.0 if trace is None else usual_current_a(trace)
     return find_curve(trace, usual_a / 2) if trace is not None and usual_a else None
 
@@ -190,20 +192,20 @@ def _is_one_current(currents_a: Any) -> bool:
     return bool(np.ptp(currents_a) <= _SAME_CURRENT * np.abs(currents_a).max())
 
 
-def _reaches(curve: Curve, span_s: float | None, limit_v: float | None) -> bool:
+def _reaches(curve: PartialCurve, span_s: float | None, limit_v: float | None) -> bool:
     if span_s is not None:
         return curve.duration_s >= span_s
     return limit_v is not None and 0 <= curve.leading_v - limit_v <= 3 * _NEAR_LIMIT * abs(limit_v)
 
 
-def _spans_s(curves: list[Curve], settings: RegressionSettings) -> list[float]:
+def _spans_s(curves: list[PartialCurve], settings: RegressionSettings) -> list[float]:
     """Curves that are mostly over before the first look get one earlier."""
     spans_s = sorted({_EARLY * look_s for look_s in settings.curves.looks_s})
     shortest_s = _EARLY * float(np.quantile([curve.duration_s for curve in curves], 0.25))
     return spans_s if shortest_s >= _EARLY * spans_s[0] else [shortest_s, *spans_s]
 
 
-def _limit_v(curves: list[Curve]) -> float | None:
+def _limit_v(curves: list[PartialCurve]) -> float | None:
     """Where curves of unlike lengths end at one voltage, that is a limit, and the time to it tells much."""
     if not curves:
         return None

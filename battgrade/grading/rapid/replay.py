@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from battgrade.estimators.soh.curve import Curve
+from battgrade.estimators.soh.curve import PartialCurve
 from battgrade.estimators.soh.model import Prediction
 from battgrade.grading.rapid.stopping import Move, StoppingRule
 from battgrade.records import Spectrum
@@ -29,7 +29,7 @@ class Replay:
         self._rule, self._measurement, self._spectrum = rule, measurement, spectrum
         self._last: Seen | None = None
 
-    def follow(self, curve: Curve) -> Seen | None:
+    def follow(self, curve: PartialCurve) -> Seen | None:
         """The look that stops the test, or else the last that the curve reaches. Raises Lacking."""
         for number, look in self._rule.looks.reached(curve):
             if self._last is not None and (self._last.move != "go on" or number <= self._last.number):

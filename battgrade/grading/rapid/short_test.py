@@ -11,7 +11,7 @@ import polars as pl
 
 from battgrade.bench.plan import CURVE
 from battgrade.cycling.log import Log
-from battgrade.estimators.soh.curve import Curve, find_curve
+from battgrade.estimators.soh.curve import PartialCurve, find_curve
 from battgrade.grading.evidence import Evidence
 from battgrade.grading.settings import GradeSettings
 from battgrade.readers.reference import IDS, ReferenceSet
@@ -79,7 +79,7 @@ def _curve(evidence: Evidence) -> Trace | None:
     return None
 
 
-def _thinned(curve: Curve) -> Trace:
+def _thinned(curve: PartialCurve) -> Trace:
     """Many rows at first and fewer later, since a run keeps the curve of each module."""
     time_s = curve.trace.time_s - curve.trace.time_s[0]
     kept = np.union1d(np.unique(np.floor(4 * np.sqrt(time_s)), return_index=True)[1], [len(time_s) - 1])

@@ -13,7 +13,7 @@ from battgrade.records import Trace
 _PAST_THE_LOOK_S = 0.5
 
 
-class Watch:
+class CurveWatch:
     """Made before the current flows. A call then takes milliseconds, and touches neither a file nor a lock."""
 
     def __init__(self, rule: StoppingRule, test: ShortTestRow) -> None:

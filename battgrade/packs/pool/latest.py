@@ -24,7 +24,7 @@ _AGREEING = 0.05  # Two tests of one module on different benches differ by less 
 _DAY_S = 86400.0
 
 
-class History:
+class RunLineage:
     """What a run folder tells of where its measurements came from. A user's own table has no folder."""
 
     def __init__(self, folder: Path | None) -> None:

@@ -12,7 +12,7 @@ import polars as pl
 from battgrade.errors import InputError
 from battgrade.packs.figures import hold_overgraded, limits_meant, ranking_of
 from battgrade.packs.pool.ids import hold_namesakes
-from battgrade.packs.pool.latest import History, last_result
+from battgrade.packs.pool.latest import RunLineage, last_result
 from battgrade.packs.pool.stock_list import read_list
 from battgrade.packs.problem import PackSettings
 from battgrade.packs.reasons import counted
@@ -190,7 +190,9 @@ def _settle_ids(sources: Mapping[str, _Source], same_id: SameId) -> tuple[pl.Dat
 
 def _last_results(clashes: pl.DataFrame, sources: Mapping[str, _Source]) -> pl.DataFrame:
     places = {name: place for place, name in enumerate(sources)}
-    histories = {name: History(each.path.parent if each.config else None) for name, each in sources.items()}
+    histories = {
+        name: RunLineage(each.path.parent if each.config else None) for name, each in sources.items()
+    }
     rows = [
         last_result([histories[row["run"]].result(row, places[row["run"]]) for row in results.to_dicts()])
         for results in clashes.partition_by("module_id")

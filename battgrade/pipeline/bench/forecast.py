@@ -7,7 +7,7 @@ import math
 from battgrade.bench import plan
 from battgrade.bench.loading.loader import is_pending
 from battgrade.bench.rack.demand import demand, longest, plan_of_one_turn
-from battgrade.bench.rack.forecast import Forecast, Test, forecast
+from battgrade.bench.rack.forecast import NightForecast, Test, forecast
 from battgrade.pipeline.job import Job
 
 _ARRIVAL_SOC_PCT = 35.0
@@ -18,7 +18,7 @@ def lot_size(job: Job) -> int:
     return len(_assigned(job))
 
 
-def forecast_of(job: Job, soh_pct: float, tested_share: float) -> Forecast:
+def forecast_of(job: Job, soh_pct: float, tested_share: float) -> NightForecast:
     """`tested_share` of the modules, spread evenly over the lot, get the full test after their first look."""
     protocol, known = job.config.protocol, job.config.staging
 

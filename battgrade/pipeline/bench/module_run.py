@@ -15,7 +15,7 @@ from battgrade.grading.evidence import Evidence
 from battgrade.grading.intake import Arrival, refusal
 from battgrade.grading.rapid.short_test import short_test
 from battgrade.grading.rapid.staging import decide, is_rejected_anyway, needs_capacity
-from battgrade.grading.rapid.watching import Watch
+from battgrade.grading.rapid.watching import CurveWatch
 from battgrade.pipeline.bench.night import put_off
 from battgrade.pipeline.job import Job
 from battgrade.store.modules import ModuleRecord
@@ -84,7 +84,7 @@ class ModuleRun:
             return []
         test = short_test(evidence)
         assert test is not None
-        return plan.curve(config.protocol, Watch(grader.rule, test))
+        return plan.curve(config.protocol, CurveWatch(grader.rule, test))
 
     def _follow_protocol(self) -> str:
         config, procedure, record, protocol = self._config, self.procedure, self.record, self._config.protocol

@@ -129,7 +129,10 @@ def _write_passports(folder: Path, figures: PackFigures, record: Row) -> list[Ro
     serial, gaps, links = figures.pack.serial, [], []
     common = {key: record[key] for key in ("pack_serial", "simulated", "issued_at", "issuer")}
     for module, told in zip(figures.modules, record["modules"], strict=True):
-        name, condition = module["module_id"], passport.Condition.of_module(module, record["issued_at"])
+        name, condition = (
+            module["module_id"],
+            passport.ProductCondition.of_module(module, record["issued_at"]),
+        )
         about = {"module_id": name} | common | {"manifest": told["manifest"]}
         gap = passport.write_passport(folder, name, condition, about, f"{passport.FOLDER}/modules")
         gaps.append({"pack_serial": serial, "module_id": name} | gap)
@@ -140,7 +143,7 @@ def _write_passports(folder: Path, figures: PackFigures, record: Row) -> list[Ro
     return [{"pack_serial": serial, "module_id": None} | own, *gaps]
 
 
-def _condition(figures: PackFigures) -> passport.Condition:
+def _condition(figures: PackFigures) -> passport.ProductCondition:
     """A pack has the cycles of its most used module, and the accidents of all."""
     modules, (_, source) = figures.modules, figures.voltage
     accidents = [passport.accidents_of(module) for module in modules]
@@ -151,7 +154,7 @@ def _condition(figures: PackFigures) -> passport.Condition:
             module["energy_wh"] for module in modules
         ),
     }
-    return passport.Condition(
+    return passport.ProductCondition(
         figures.built_at,
         max(module["cycles"] for module in modules) if figures.all_have("cycles") else None,
         None if None in accidents else list(dict.fromkeys(each for own in accidents for each in own or ())),

@@ -35,7 +35,7 @@ def write_papers(batch: Batch, issue: Issue) -> None:
             labels.append(_label(batch, module, code))
             about = {"module_id": name, "simulated": batch.simulated, "status": module["status"]}
             about |= {key: told[key] for key in ("certificate_number", "issued_at", "issuer", "manifest")}
-            condition = passport.Condition.of_module(module, issue.at)
+            condition = passport.ProductCondition.of_module(module, issue.at)
             gaps.append({"module_id": name} | passport.write_passport(folder, name, condition, about))
     write_labels(folder, labels, issue.settings)
     passport.write_gaps(folder, gaps, ["module_id"])

@@ -44,7 +44,7 @@ _TABLE = {"file": pl.String, "complete": pl.Boolean} | dict.fromkeys(
 
 
 @dataclass(frozen=True)
-class Condition:
+class ProductCondition:
     """What is known of a module or a pack. What is None is left out, and never given a default."""
 
     updated: str
@@ -58,7 +58,7 @@ class Condition:
     caveats: list[str] = field(default_factory=list)
 
     @classmethod
-    def of_module(cls, module: Row, issued_at: str) -> Condition:
+    def of_module(cls, module: Row, issued_at: str) -> ProductCondition:
         caveats = {
             "The figures are estimated from a short test.": module["soh_source"] == "estimated",
             "The test's date is not recorded, so LastUpdate is the date of issue.": not module["tested_at"],
@@ -103,7 +103,9 @@ def accidents_of(module: Row) -> list[str] | None:
     return [part for part in dict.fromkeys(parts) if not is_accident_free(part)] if parts else None
 
 
-def write_passport(folder: Path, name: str, condition: Condition, about: Row, under: str = FOLDER) -> Row:
+def write_passport(
+    folder: Path, name: str, condition: ProductCondition, about: Row, under: str = FOLDER
+) -> Row:
     """Write one passport, with `about` under `battgrade`. Returns its row for `write_gaps`."""
     model, file = condition.in_model(), f"{under}/{safe_name(name)}.json"
     missing = [key for key in _REQUIRED if key not in model]

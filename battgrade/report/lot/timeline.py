@@ -21,7 +21,7 @@ _STEPS_H = (0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 6, 12, 24, 48, 168, 720)
 
 
 @dataclass(frozen=True)
-class Bar:
+class TimelineBar:
     """Its place is in per cent of the night."""
 
     left: float
@@ -33,9 +33,9 @@ class Bar:
 @dataclass(frozen=True)
 class Timeline:
     hours: float
-    sources: dict[str, list[Bar]]
+    sources: dict[str, list[TimelineBar]]
     """By label. Empty where each channel has a source of its own."""
-    channels: dict[str, list[Bar]]
+    channels: dict[str, list[TimelineBar]]
     ticks: dict[str, float]
     legend: list[tuple[str, str]]
 
@@ -76,11 +76,11 @@ def _kind(turn: Row) -> tuple[str, str]:
     return _KINDS.get(turn["kind"], _KINDS["short"])
 
 
-def _bars(turns: pl.DataFrame, hours: float) -> list[Bar]:
+def _bars(turns: pl.DataFrame, hours: float) -> list[TimelineBar]:
     return [_bar(turn, hours, turn["measurement"], _kind(turn)[1]) for turn in turns.iter_rows(named=True)]
 
 
-def _stays(turns: pl.DataFrame, hours: float) -> list[Bar]:
+def _stays(turns: pl.DataFrame, hours: float) -> list[TimelineBar]:
     """From each module's first turn to its last. What its turns leave uncovered is rest or wait."""
     spans = turns.group_by("module_id", maintain_order=True).agg(
         pl.col("start_h").min(), pl.col("end_h").max()
@@ -88,7 +88,9 @@ def _stays(turns: pl.DataFrame, hours: float) -> list[Bar]:
     return [_bar(span, hours, "on the bench", _WAITING[1]) for span in spans.iter_rows(named=True)]
 
 
-def _bar(span: Row, hours: float, what: str, colour: str) -> Bar:
+def _bar(span: Row, hours: float, what: str, colour: str) -> TimelineBar:
     start_h, end_h = span["start_h"], span["end_h"]
     tip = f"{span['module_id']}: {what}, {start_h:.2f} to {end_h:.2f} h"
-    return Bar(round(100 * start_h / hours, 3), round(100 * (end_h - start_h) / hours, 3), colour, tip)
+    return TimelineBar(
+        round(100 * start_h / hours, 3), round(100 * (end_h - start_h) / hours, 3), colour, tip
+    )

@@ -14,7 +14,7 @@ class KernelSettings(Settings):
     length: float = Field(default=1.0, gt=0)
 
 
-class CurveSettings(Settings):
+class LookSettings(Settings):
     defaults_in = ("estimator/soh/rapid:regression.curves",)
     looks_s: list[Annotated[float, Field(ge=60)]] = Field(default=IN_YAML, min_length=1, max_length=50)
     full_test_s: float = Field(default=IN_YAML, gt=0)
@@ -33,4 +33,4 @@ class RegressionSettings(Settings):
     blend_folds: int = Field(default=IN_YAML, ge=2, le=1000)
     evenness: float = Field(default=IN_YAML, ge=0)
     seed: int = Field(default=IN_YAML, ge=0)
-    curves: CurveSettings = IN_YAML
+    curves: LookSettings = IN_YAML
